@@ -1,0 +1,9 @@
+//! Skerry: a Redis-compatible, multi-threaded server.
+
+mod acl;
+mod config;
+mod persistence;
+mod protocol;
+mod scripting;
+mod structures;
+mod value;
