@@ -1,1 +1,19 @@
-//! The wire protocol.
+//! The wire protocol: requests in, replies out, and the text forms of numbers and words.
+//!
+//! Nothing here performs I/O or knows what a command means.
+
+mod error;
+mod frame;
+pub mod number;
+mod reply;
+pub mod request;
+pub mod words;
+mod writer;
+
+pub use error::{Error, Result};
+pub use frame::Frame;
+pub use reply::{Discard, Pending, Protocol, Reply};
+pub use writer::{RespWriter, encode_request};
+
+/// A command's words, its name first, borrowed from wherever the command came from.
+pub type Args<'a> = &'a [&'a [u8]];

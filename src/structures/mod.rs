@@ -1,1 +1,4 @@
 //! Data structures that know nothing of commands, keys or connections.
+pub mod cache;
+pub mod table;
+pub mod thin;
