@@ -1,4 +1,5 @@
 //! Data structures that know nothing of commands, keys or connections.
 pub mod cache;
+pub mod glob;
 pub mod table;
 pub mod thin;
