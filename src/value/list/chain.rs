@@ -1,0 +1,121 @@
+//! The large form of a list: a deque of listpacks.
+//!
+//! No node is empty. A node exceeds the limit only if it holds a single element, or if the limit
+//! was lowered after it was filled.
+
+use std::collections::VecDeque;
+
+use super::{End, NodeLimit};
+use crate::structures::listpack::Listpack;
+
+#[derive(Clone, Default)]
+pub(super) struct Chain {
+    pub nodes: VecDeque<Listpack>,
+    pub len: usize,
+}
+
+impl Chain {
+    pub fn outer_node(&mut self, end: End) -> Option<&mut Listpack> {
+        match end {
+            End::Left => self.nodes.front_mut(),
+            End::Right => self.nodes.back_mut(),
+        }
+    }
+
+    pub fn push_node(&mut self, end: End, node: Listpack) {
+        self.len += node.len();
+        match end {
+            End::Left => self.nodes.push_front(node),
+            End::Right => self.nodes.push_back(node),
+        }
+    }
+
+    pub fn pop_node(&mut self, end: End) -> Option<Listpack> {
+        let node = match end {
+            End::Left => self.nodes.pop_front(),
+            End::Right => self.nodes.pop_back(),
+        }?;
+        self.len -= node.len();
+        Some(node)
+    }
+
+    pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
+        match self.outer_node(end) {
+            Some(node) if limit.admits(node, value) => {
+                node.insert(end.of(node), value);
+                self.len += 1;
+            }
+            neighbour => {
+                // A list that has filled one node is likely to fill the next just as far.
+                let capacity = neighbour.map_or(0, |full| {
+                    full.shrink_to_fit();
+                    if full.len() > 1 { full.byte_len() } else { 0 }
+                });
+                let mut node = Listpack::with_capacity(capacity);
+                node.push(value);
+                self.push_node(end, node);
+            }
+        }
+    }
+
+    /// Adds any listpack on the right: cut up if it is too large, and merged if it is small.
+    pub fn append(&mut self, node: Listpack, limit: NodeLimit) {
+        if node.len() > 1 && !limit.allows(node.len(), node.byte_len()) {
+            node.iter().for_each(|element| self.push(End::Right, &element.text(), limit));
+        } else {
+            self.merge_node(End::Right, node, limit);
+        }
+    }
+
+    /// Adds a node at `end`, joining it to its neighbour if the two fit in one.
+    pub fn merge_node(&mut self, end: End, mut node: Listpack, limit: NodeLimit) {
+        let added = node.len();
+        match self.outer_node(end) {
+            _ if added == 0 => {}
+            Some(outer)
+                if limit.allows(outer.len() + added, outer.byte_len() + node.byte_len()) =>
+            {
+                if end == End::Left {
+                    std::mem::swap(outer, &mut node);
+                }
+                outer.append(&node);
+                self.len += added;
+            }
+            _ => self.push_node(end, node),
+        }
+    }
+
+    /// Cuts up node `index` if it has outgrown the limit. What spills over joins the next node
+    /// if it can, so that repeated insertions do not leave a trail of tiny nodes.
+    pub fn split_if_full(&mut self, index: usize, limit: NodeLimit) {
+        let node = &self.nodes[index];
+        if limit.allows(node.len(), node.byte_len()) {
+            return;
+        }
+        let mut pieces = Self::default();
+        let affected = index..self.nodes.len().min(index + 2);
+        self.nodes.drain(affected).for_each(|node| pieces.append(node, limit));
+        for mut piece in pieces.nodes.into_iter().rev() {
+            piece.shrink_to_fit();
+            self.nodes.insert(index, piece);
+        }
+    }
+
+    /// The node that holds element `index` and the element's index in it, from the nearer end.
+    pub fn locate(&self, index: usize) -> Option<(usize, usize)> {
+        let mut nodes = self.nodes.iter().map(Listpack::len).enumerate();
+        if index < self.len / 2 {
+            let mut end = 0;
+            nodes.find_map(|(node, len)| {
+                end += len;
+                (index < end).then(|| (node, index + len - end))
+            })
+        } else {
+            let mut start = (index < self.len).then_some(self.len)?;
+            nodes.rev().find_map(|(node, len)| {
+                start -= len;
+                Some((node, index.checked_sub(start)?))
+            })
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! A list of byte strings: one listpack while it is small, then a deque of them.
+//!
+//! Work at either end touches one node. Reaching the middle skips whole nodes by their counts.
+//! A list returns to the small form once it is down to half a node, so that one which hovers
+//! around the limit does not convert back and forth.
+
+mod chain;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+
+use self::chain::Chain;
+use crate::structures::listpack::{Element, Listpack, Offset};
+
+/// An end of a list, or a side of an element. Index 0 is on the left.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Left,
+    Right,
+}
+
+impl End {
+    fn opposite(self) -> Self {
+        match self {
+            Self::Left => Self::Right,
+            Self::Right => Self::Left,
+        }
+    }
+
+    fn of(self, node: &Listpack) -> Offset {
+        match self {
+            Self::Left => node.start(),
+            Self::Right => node.end(),
+        }
+    }
+}
+
+/// How large one node may grow.
+#[derive(Clone, Copy, Debug)]
+pub struct NodeLimit {
+    entries: usize,
+    bytes: usize,
+}
+
+impl NodeLimit {
+    /// Reads `list-max-listpack-size`: a number of elements, or -1 to -5 for 4 to 64 KiB.
+    pub fn new(setting: i64) -> Self {
+        match usize::try_from(setting) {
+            Ok(entries) => Self { entries: entries.max(1), bytes: 8 << 10 },
+            Err(_) => Self { entries: usize::MAX, bytes: 2 << 10 << setting.unsigned_abs().min(5) },
+        }
+    }
+
+    fn allows(self, entries: usize, bytes: usize) -> bool {
+        entries <= self.entries && bytes <= self.bytes
+    }
+
+    fn admits(self, node: &Listpack, value: &[u8]) -> bool {
+        self.allows(node.len() + 1, node.byte_len() + value.len())
+    }
+
+    fn halved(self) -> Self {
+        Self { entries: self.entries / 2, bytes: self.bytes / 2 }
+    }
+}
+
+#[derive(Clone)]
+pub struct List(Form);
+
+#[derive(Clone)]
+enum Form {
+    Packed(Listpack),
+    Chained(Box<Chain>),
+}
+
+const _: () = assert!(size_of::<List>() <= 16);
+
+impl Default for List {
+    fn default() -> Self {
+        Self(Form::Packed(Listpack::new()))
+    }
+}
+
+impl List {
+    /// Joins listpacks of any size, empty ones included, into a list.
+    pub fn from_nodes(nodes: impl IntoIterator<Item = Listpack>, limit: NodeLimit) -> Self {
+        let mut chain = Chain::default();
+        nodes.into_iter().for_each(|node| chain.append(node, limit));
+        let mut list = Self(Form::Chained(Box::new(chain)));
+        list.pack_if_within(limit);
+        list
+    }
+
+    /// The listpacks that hold the elements, from the left.
+    pub fn nodes(&self) -> impl DoubleEndedIterator<Item = &Listpack> {
+        let (front, back) = match &self.0 {
+            Form::Packed(node) => (std::slice::from_ref(node), &[][..]),
+            Form::Chained(chain) => chain.nodes.as_slices(),
+        };
+        front.iter().chain(back)
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Packed(node) => node.len(),
+            Form::Chained(chain) => chain.len,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Packed(_) => "listpack",
+            Form::Chained(_) => "quicklist",
+        }
+    }
+
+    /// The bytes that the list owns.
+    pub fn memory_usage(&self) -> usize {
+        let spine = match &self.0 {
+            Form::Packed(_) => 0,
+            Form::Chained(chain) => {
+                size_of::<Chain>() + chain.nodes.capacity() * size_of::<Listpack>()
+            }
+        };
+        spine + self.nodes().map(Listpack::memory_usage).sum::<usize>()
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> {
+        self.nodes().flat_map(Listpack::iter)
+    }
+
+    /// The elements from number `index` on.
+    pub fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
+        let (node, index) = self.locate(index).unwrap_or((usize::MAX, 0));
+        let mut nodes = self.nodes().skip(node);
+        let first = nodes.next().map(|node| node.iter_from(node.seek(index)));
+        first.into_iter().chain(nodes.map(Listpack::iter)).flatten()
+    }
+
+    pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
+        match &mut self.0 {
+            Form::Packed(node) if limit.admits(node, value) => node.insert(end.of(node), value),
+            _ => self.chain().push(end, value, limit),
+        }
+    }
+
+    /// Removes up to `count` elements at `end`, showing each to `visit`, the outermost first.
+    pub fn pop(
+        &mut self,
+        end: End,
+        count: usize,
+        limit: NodeLimit,
+        mut visit: impl FnMut(Element<'_>),
+    ) {
+        match end {
+            End::Left => self.iter().take(count).for_each(&mut visit),
+            End::Right => self.iter().rev().take(count).for_each(&mut visit),
+        }
+        self.discard(end, count, limit);
+    }
+
+    /// Removes up to `count` elements at `end`, without reading the nodes that go whole.
+    pub fn discard(&mut self, end: End, count: usize, limit: NodeLimit) {
+        let cut = |node: &mut Listpack, count| match end {
+            End::Left => node.remove(node.start(), count),
+            End::Right => node.remove(node.seek(node.len() - count), count),
+        };
+        let count = count.min(self.len());
+        let chain = match &mut self.0 {
+            Form::Packed(node) => return cut(node, count),
+            Form::Chained(chain) => chain,
+        };
+        let kept = chain.len - count;
+        while let excess @ 1.. = chain.len - kept {
+            match chain.outer_node(end) {
+                Some(node) if excess < node.len() => {
+                    cut(node, excess);
+                    chain.len = kept;
+                }
+                _ => drop(chain.pop_node(end)),
+            }
+        }
+        self.pack_if_within(limit.halved());
+    }
+
+    /// Replaces element number `index`, if there is one.
+    pub fn set(&mut self, index: usize, value: &[u8], limit: NodeLimit) {
+        if let Some((node, index)) = self.locate(index) {
+            self.edit(node, limit, |node| node.replace(node.seek(index), value));
+        }
+    }
+
+    /// Puts `value` beside the leftmost element that equals `pivot`, and tells if there is one.
+    pub fn insert(&mut self, pivot: &[u8], side: End, value: &[u8], limit: NodeLimit) -> bool {
+        let found = self.nodes().enumerate().find_map(|(i, node)| Some((i, node.find(pivot, 1)?)));
+        let Some((node, at)) = found else { return false };
+        self.edit(node, limit, |node| match side {
+            End::Left => node.insert(at, value),
+            End::Right => node.insert(node.next(at), value),
+        });
+        true
+    }
+
+    /// Removes the `most` elements equal to `value` that are nearest to `end`, and counts them.
+    pub fn remove(&mut self, value: &[u8], end: End, most: usize, limit: NodeLimit) -> usize {
+        let value = Element::new(value);
+        let chain = match &mut self.0 {
+            Form::Packed(node) => return remove_from_node(node, value, end, most),
+            Form::Chained(chain) => chain,
+        };
+        // Nodes are taken off the end and put back, which costs only as much as was searched.
+        let (mut searched, mut removed) = (Chain::default(), 0);
+        while removed < most
+            && let Some(mut node) = chain.pop_node(end)
+        {
+            removed += remove_from_node(&mut node, value, end, most - removed);
+            searched.merge_node(end.opposite(), node, limit);
+        }
+        while let Some(node) = searched.pop_node(end.opposite()) {
+            chain.merge_node(end, node, limit);
+        }
+        self.pack_if_within(limit.halved());
+        removed
+    }
+
+    fn locate(&self, index: usize) -> Option<(usize, usize)> {
+        match &self.0 {
+            Form::Packed(node) => (index < node.len()).then_some((0, index)),
+            Form::Chained(chain) => chain.locate(index),
+        }
+    }
+
+    /// Lets `change` replace or add elements in node `index`, and then restores the limit.
+    fn edit(&mut self, index: usize, limit: NodeLimit, change: impl FnOnce(&mut Listpack)) {
+        match &mut self.0 {
+            Form::Packed(node) => {
+                change(node);
+                if limit.allows(node.len(), node.byte_len()) {
+                    return;
+                }
+            }
+            Form::Chained(chain) => {
+                let node = &mut chain.nodes[index];
+                let len_before = node.len();
+                change(node);
+                chain.len += node.len() - len_before;
+            }
+        }
+        self.chain().split_if_full(index, limit);
+        self.pack_if_within(limit.halved());
+    }
+
+    /// The list in its large form, to which it is converted if need be.
+    fn chain(&mut self) -> &mut Chain {
+        if let Form::Packed(node) = &mut self.0 {
+            let mut chain = Chain::default();
+            if !node.is_empty() {
+                chain.push_node(End::Right, mem::take(node));
+            }
+            self.0 = Form::Chained(Box::new(chain));
+        }
+        match &mut self.0 {
+            Form::Chained(chain) => chain,
+            Form::Packed(_) => unreachable!("converted above"),
+        }
+    }
+
+    /// Gives back the memory of the large form, or of its spine, when the list has shrunk.
+    fn pack_if_within(&mut self, limit: NodeLimit) {
+        let Form::Chained(chain) = &mut self.0 else { return };
+        let nodes = &mut chain.nodes;
+        if nodes.len() <= 1 && nodes.iter().all(|node| limit.allows(node.len(), node.byte_len())) {
+            let mut node = nodes.pop_front().unwrap_or_default();
+            node.shrink_to_fit();
+            self.0 = Form::Packed(node);
+        } else if nodes.len() < nodes.capacity() / 8 {
+            nodes.shrink_to(nodes.len() * 2);
+        }
+    }
+}
+
+fn remove_from_node(node: &mut Listpack, value: Element<'_>, end: End, most: usize) -> usize {
+    let matches = node.iter().filter(|&element| element == value).count();
+    let doomed = match end {
+        _ if matches == 0 => return 0,
+        End::Left => 0..most,
+        End::Right => matches.saturating_sub(most)..matches,
+    };
+    let mut seen = 0;
+    node.retain(|element| {
+        seen += usize::from(element == value);
+        element != value || !doomed.contains(&(seen - 1))
+    })
+}

@@ -1,0 +1,279 @@
+//! A set of byte strings: an intset or a listpack while it is small, then a hash table.
+//!
+//! A set only ever moves to a more general form, as in Redis.
+
+use crate::structures::intset::Intset;
+use crate::structures::listpack::{Element, Listpack};
+use crate::structures::table::{HashCode, Hashed, Table};
+use crate::structures::thin::Thin;
+
+/// How large the compact forms may grow.
+#[derive(Clone, Copy, Debug)]
+pub struct SetLimits {
+    pub intset_entries: usize,
+    pub listpack_entries: usize,
+    pub listpack_value_bytes: usize,
+}
+
+impl SetLimits {
+    fn fits_intset(self, len: usize) -> bool {
+        len <= self.intset_entries.min(Intset::MAX_LEN)
+    }
+
+    fn fits_listpack<'a>(self, len: usize, mut members: impl Iterator<Item = Element<'a>>) -> bool {
+        len <= self.listpack_entries
+            && members.all(|member| member.text().len() <= self.listpack_value_bytes)
+    }
+}
+
+#[derive(Clone)]
+pub struct Set(Form);
+
+#[derive(Clone)]
+enum Form {
+    Ints(Intset),
+    Packed(Box<Listpack>),
+    Hashed(Box<Table<Member>>),
+}
+
+const _: () = assert!(size_of::<Set>() <= 16);
+
+#[derive(Clone)]
+struct Member(Thin);
+
+impl Hashed for Member {
+    fn hash_code(&self) -> HashCode {
+        HashCode::of(&self.0)
+    }
+
+    fn prefetch(&self) {
+        self.0.prefetch();
+    }
+}
+
+impl Member {
+    fn element(&self) -> Element<'_> {
+        Element::Bytes(&self.0)
+    }
+}
+
+impl Default for Set {
+    fn default() -> Self {
+        Self(Form::Ints(Intset::default()))
+    }
+}
+
+impl Set {
+    pub fn from_intset(ints: Intset, limits: SetLimits) -> Self {
+        let fits = limits.fits_intset(ints.len());
+        let set = Self(Form::Ints(ints));
+        if fits { set } else { set.to_hashed() }
+    }
+
+    /// Returns `None` if a member occurs twice.
+    pub fn from_listpack(pack: Listpack, limits: SetLimits) -> Option<Self> {
+        let mut members: Vec<_> = pack.iter().map(Element::text).collect();
+        members.sort_unstable_by(|left, right| left[..].cmp(right));
+        if members.windows(2).any(|pair| *pair[0] == *pair[1]) {
+            return None;
+        }
+        let fits = limits.fits_listpack(members.len(), pack.iter());
+        let set = Self(Form::Packed(Box::new(pack)));
+        Some(if fits { set } else { set.to_hashed() })
+    }
+
+    pub fn as_intset(&self) -> Option<&Intset> {
+        if let Form::Ints(ints) = &self.0 { Some(ints) } else { None }
+    }
+
+    pub fn as_listpack(&self) -> Option<&Listpack> {
+        if let Form::Packed(pack) = &self.0 { Some(pack) } else { None }
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.0 {
+            Form::Ints(ints) => ints.len(),
+            Form::Packed(pack) => pack.len(),
+            Form::Hashed(table) => table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match self.0 {
+            Form::Ints(_) => "intset",
+            Form::Packed(_) => "listpack",
+            Form::Hashed(_) => "hashtable",
+        }
+    }
+
+    /// The bytes that the set owns. A large set's members are estimated from a sample.
+    pub fn memory_usage(&self) -> usize {
+        const SAMPLES: usize = 256;
+        match &self.0 {
+            Form::Ints(ints) => ints.memory_usage(),
+            Form::Packed(pack) => size_of::<Listpack>() + pack.memory_usage(),
+            Form::Hashed(table) => {
+                let sampled: usize = table.iter().take(SAMPLES).map(|m| m.0.memory_usage()).sum();
+                let members = sampled * table.len() / table.len().clamp(1, SAMPLES);
+                size_of::<Table<Member>>() + table.memory_usage() + members
+            }
+        }
+    }
+
+    pub fn contains<'a>(&self, member: impl Into<Element<'a>>) -> bool {
+        let member = member.into();
+        match &self.0 {
+            Form::Ints(ints) => member.as_int().is_some_and(|value| ints.contains(value)),
+            Form::Packed(pack) => pack.find(&member.text(), 1).is_some(),
+            Form::Hashed(table) => {
+                let text = member.text();
+                table.locate(HashCode::of(&text), |other| *other.0 == *text).is_some()
+            }
+        }
+    }
+
+    /// Returns whether `member` is new.
+    pub fn insert(&mut self, member: &[u8], limits: SetLimits) -> bool {
+        if let Form::Hashed(table) = &mut self.0 {
+            let hash = HashCode::of(member);
+            let is_new = table.locate(hash, |other| *other.0 == *member).is_none();
+            if is_new {
+                table.insert(hash, Member(Thin::new(member)));
+            }
+            return is_new;
+        }
+        if self.contains(member) {
+            return false;
+        }
+        let (len, element) = (self.len() + 1, Element::new(member));
+        match (&mut self.0, element) {
+            (Form::Ints(ints), Element::Int(value)) if limits.fits_intset(len) => {
+                ints.insert(value);
+            }
+            (Form::Ints(ints), Element::Bytes(_))
+                if limits.fits_listpack(len, ints.iter().map(Element::Int).chain([element])) =>
+            {
+                let pack = ints.iter().map(Element::Int).chain([element]).collect();
+                self.0 = Form::Packed(Box::new(pack));
+            }
+            (Form::Packed(pack), _)
+                if limits.fits_listpack(len, [member.into()].into_iter())
+                    && pack.has_room_for(member.len()) =>
+            {
+                pack.push(element);
+            }
+            _ => {
+                *self = self.to_hashed();
+                self.insert(member, limits);
+            }
+        }
+        true
+    }
+
+    /// Returns whether `member` was there.
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        match &mut self.0 {
+            Form::Ints(ints) => Element::Bytes(member).as_int().is_some_and(|n| ints.remove(n)),
+            Form::Packed(pack) => pack.find(member, 1).map(|at| pack.remove(at, 1)).is_some(),
+            Form::Hashed(table) => {
+                table.remove(HashCode::of(member), |other| *other.0 == *member).is_some()
+            }
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {
+        let table = if let Form::Hashed(table) = &self.0 { Some(table) } else { None };
+        let ints = self.as_intset().into_iter().flat_map(Intset::iter).map(Element::Int);
+        let packed = self.as_listpack().into_iter().flat_map(Listpack::iter);
+        let hashed = table.into_iter().flat_map(|table| table.iter()).map(Member::element);
+        ints.chain(packed).chain(hashed)
+    }
+
+    /// A member chosen uniformly at random.
+    pub fn random(&self) -> Option<Element<'_>> {
+        match &self.0 {
+            Form::Ints(ints) => fastrand::choice(0..ints.len()).map(|at| ints.get(at).into()),
+            Form::Packed(pack) => pack.get(pack.seek(fastrand::choice(0..pack.len())?)),
+            Form::Hashed(table) => table.random().map(Member::element),
+        }
+    }
+
+    /// One step of a scan, as [`Table::scan`] takes it. A compact set is visited whole.
+    pub fn scan<'a>(&'a self, cursor: u32, mut visit: impl FnMut(Element<'a>)) -> Option<u32> {
+        if let Form::Hashed(table) = &self.0 {
+            return table.scan(cursor, |member| visit(member.element()));
+        }
+        self.iter().for_each(visit);
+        None
+    }
+
+    fn to_hashed(&self) -> Self {
+        let mut table = Table::default();
+        for member in self.iter().map(Element::text) {
+            table.insert(HashCode::of(&member), Member(Thin::new(&member)));
+        }
+        Self(Form::Hashed(Box::new(table)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    const LIMITS: SetLimits =
+        SetLimits { intset_entries: 6, listpack_entries: 4, listpack_value_bytes: 3 };
+
+    #[test]
+    fn takes_the_most_compact_form_that_fits() {
+        for (members, encoding) in [
+            ("1 2 3 4 5 6 6", "intset"),
+            ("1 2 3 4 5 6 7", "hashtable"),
+            ("1 2 3 a a", "listpack"),
+            ("1 01", "listpack"),
+            ("1 2 3 4 a", "hashtable"),
+            ("a b c d e", "hashtable"),
+            ("a long", "hashtable"),
+            ("1000 a", "hashtable"),
+        ] {
+            let mut set = Set::default();
+            for member in members.split(' ') {
+                set.insert(member.as_bytes(), LIMITS);
+            }
+            assert_eq!(set.encoding(), encoding, "{members}");
+        }
+    }
+
+    #[test]
+    fn behaves_like_a_btree_set() {
+        let mut rng = fastrand::Rng::with_seed(5);
+        for _ in 0..200 {
+            let (mut set, mut model) = (Set::default(), BTreeSet::new());
+            for _ in 0..40 {
+                let prefix = if rng.u8(..8) == 0 { "0" } else { "" };
+                let member = format!("{prefix}{}", rng.i8(-4..4)).into_bytes();
+                assert_eq!(set.contains(&member[..]), model.contains(&member));
+                match rng.bool() {
+                    true => assert_eq!(set.remove(&member), model.remove(&member)),
+                    false => assert_eq!(set.insert(&member, LIMITS), model.insert(member)),
+                }
+                assert_eq!(set.len(), model.len());
+                assert_eq!(set.iter().map(Element::to_vec).collect::<BTreeSet<_>>(), model);
+                let is_member = set.random().map(|member| model.contains(&member.to_vec()));
+                assert_eq!(is_member, (!model.is_empty()).then_some(true));
+            }
+        }
+    }
+
+    #[test]
+    fn a_listpack_with_a_repeated_member_is_refused() {
+        assert!(Set::from_listpack([1_i64, 2, 1].into_iter().collect(), LIMITS).is_none());
+        let set = Set::from_listpack((0..5_i64).collect(), LIMITS).unwrap();
+        assert_eq!((set.len(), set.encoding()), (5, "hashtable"));
+    }
+}
