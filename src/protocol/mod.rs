@@ -4,6 +4,7 @@
 
 mod error;
 mod frame;
+pub mod long_double;
 pub mod number;
 mod reply;
 pub mod request;

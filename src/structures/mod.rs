@@ -1,7 +1,10 @@
 //! Data structures that know nothing of commands, keys or connections.
+pub mod bits;
 pub mod cache;
 pub mod glob;
+pub mod hyperloglog;
 pub mod intset;
+pub mod lcs;
 pub mod listpack;
 pub mod table;
 pub mod thin;
