@@ -4,6 +4,7 @@ mod acl;
 mod config;
 mod persistence;
 mod protocol;
+mod pubsub;
 mod scripting;
 mod structures;
 mod value;

@@ -1,0 +1,133 @@
+//! The broker's state: who listens to which channels and patterns.
+//!
+//! This is a plain data structure. The engine wraps it in an actor, whose turn orders every
+//! subscription against every message. A name with no subscriber is never kept.
+
+mod message;
+mod patterns;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use foldhash::fast::RandomState;
+use indexmap::IndexMap;
+
+use crate::protocol::Protocol;
+use crate::structures::glob;
+use message::Encoder;
+use patterns::PatternIndex;
+
+/// A connection, as the broker sees it.
+pub trait Subscriber: Clone {
+    fn id(&self) -> u64;
+    fn protocol(&self) -> Protocol;
+    /// Queues an encoded message. It must not wait for the receiver.
+    fn deliver(&self, frame: &[u8]);
+}
+
+/// The three separate namespaces of subscriptions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Channel,
+    Pattern,
+    /// The channels of SSUBSCRIBE and SPUBLISH, which patterns do not see.
+    Shard,
+}
+
+/// A channel or pattern. The pattern index shares it with the table of subscriptions.
+type Name = Arc<[u8]>;
+
+/// Subscribers by ID. They lie side by side for fan-out, and leave in constant time.
+type Audience<S> = IndexMap<u64, S, RandomState>;
+
+pub struct Broker<S: Subscriber> {
+    /// One table for each [`Kind`].
+    topics: [hashbrown::HashMap<Name, Audience<S>, RandomState>; 3],
+    index: PatternIndex,
+    encoder: Encoder,
+}
+
+impl<S: Subscriber> Default for Broker<S> {
+    fn default() -> Self {
+        Self {
+            topics: Default::default(),
+            index: PatternIndex::default(),
+            encoder: Encoder::default(),
+        }
+    }
+}
+
+impl<S: Subscriber> Broker<S> {
+    /// Returns whether the subscription is new.
+    pub fn subscribe(&mut self, kind: Kind, name: &[u8], subscriber: &S) -> bool {
+        let entry = self.topics[kind as usize].raw_entry_mut().from_key(name);
+        let (name, audience) = entry.or_insert_with(|| (name.into(), Audience::default()));
+        if kind == Kind::Pattern && audience.is_empty() {
+            self.index.insert(name.clone());
+        }
+        audience.insert(subscriber.id(), subscriber.clone()).is_none()
+    }
+
+    /// Returns whether there was such a subscription.
+    pub fn unsubscribe(&mut self, kind: Kind, name: &[u8], id: u64) -> bool {
+        let topics = &mut self.topics[kind as usize];
+        let Some(audience) = topics.get_mut(name) else { return false };
+        let was_subscribed = audience.swap_remove(&id).is_some();
+        if audience.is_empty() {
+            topics.remove(name);
+            if topics.len() < topics.capacity() / 8 {
+                topics.shrink_to(topics.len() * 2);
+            }
+            if kind == Kind::Pattern {
+                self.index.remove(name);
+            }
+        }
+        was_subscribed
+    }
+
+    /// Delivers a message to a channel's subscribers, then to those of each matching pattern.
+    /// Returns the number of deliveries. `kind` is that of the channel.
+    pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
+        let Self { topics, index, encoder } = self;
+        let mut deliveries = 0;
+        if let Some(audience) = topics[kind as usize].get(channel) {
+            let tag: &[u8] = if kind == Kind::Shard { b"smessage" } else { b"message" };
+            deliveries += encoder.fan_out(&[tag, channel, payload], audience.values());
+        }
+        if kind == Kind::Channel {
+            index.for_each_match(channel, |pattern| {
+                let audience = topics[Kind::Pattern as usize][pattern].values();
+                deliveries += encoder.fan_out(&[b"pmessage", pattern, channel, payload], audience);
+            });
+        }
+        deliveries
+    }
+
+    /// What [`Broker::publish`] would return, without delivering anything.
+    pub fn receivers(&self, kind: Kind, channel: &[u8]) -> usize {
+        let mut count = self.subscribers(kind, channel);
+        if kind == Kind::Channel {
+            self.index.for_each_match(channel, |pattern| {
+                count += self.subscribers(Kind::Pattern, pattern)
+            });
+        }
+        count
+    }
+
+    /// The number of subscribers to exactly this name.
+    pub fn subscribers(&self, kind: Kind, name: &[u8]) -> usize {
+        self.topics[kind as usize].get(name).map_or(0, Audience::len)
+    }
+
+    /// The number of distinct names that have a subscriber.
+    pub fn name_count(&self, kind: Kind) -> usize {
+        self.topics[kind as usize].len()
+    }
+
+    /// The names that have a subscriber and match the glob `filter`, in no particular order.
+    pub fn names(&self, kind: Kind, filter: &[u8]) -> Vec<&[u8]> {
+        let names = self.topics[kind as usize].keys().map(|name| &**name);
+        names.filter(|name| glob::matches(filter, name)).collect()
+    }
+}

@@ -1,0 +1,96 @@
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use super::*;
+
+#[derive(Clone)]
+struct Inbox {
+    id: u64,
+    protocol: Protocol,
+    received: Rc<RefCell<Vec<u8>>>,
+}
+
+impl Inbox {
+    fn new(id: u64, protocol: Protocol) -> Self {
+        Self { id, protocol, received: Rc::default() }
+    }
+
+    fn take(&self) -> String {
+        String::from_utf8(self.received.take()).unwrap().replace("\r\n", " ")
+    }
+}
+
+impl Subscriber for Inbox {
+    fn id(&self) -> u64 {
+        self.id
+    }
+
+    fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    fn deliver(&self, frame: &[u8]) {
+        self.received.borrow_mut().extend_from_slice(frame);
+    }
+}
+
+#[test]
+fn each_subscriber_gets_its_own_shape() {
+    let (old, new) = (Inbox::new(1, Protocol::Resp2), Inbox::new(2, Protocol::Resp3));
+    let mut broker = Broker::default();
+    broker.subscribe(Kind::Pattern, b"c*", &old);
+    broker.subscribe(Kind::Channel, b"c", &old);
+    broker.subscribe(Kind::Channel, b"c", &new);
+    broker.subscribe(Kind::Shard, b"c", &new);
+
+    assert_eq!(broker.publish(Kind::Channel, b"c", b"x"), 3);
+    assert_eq!(old.take(), "*3 $7 message $1 c $1 x *4 $8 pmessage $2 c* $1 c $1 x ");
+    assert_eq!(new.take(), ">3 $7 message $1 c $1 x ");
+
+    assert_eq!(broker.publish(Kind::Shard, b"c", b"y"), 1);
+    assert_eq!(old.take(), "");
+    assert_eq!(new.take(), ">3 $8 smessage $1 c $1 y ");
+}
+
+#[test]
+fn a_repeated_subscription_counts_once_and_an_empty_channel_is_forgotten() {
+    let inbox = Inbox::new(1, Protocol::Resp2);
+    let mut broker = Broker::default();
+    for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
+        assert!(broker.subscribe(kind, b"news", &inbox));
+        assert!(!broker.subscribe(kind, b"news", &inbox));
+        assert!(!broker.unsubscribe(kind, b"news", 2));
+        assert_eq!(broker.subscribers(kind, b"news"), 1);
+        assert_eq!(broker.names(kind, b"n*"), [b"news"]);
+        assert!(broker.unsubscribe(kind, b"news", 1));
+        assert_eq!(broker.name_count(kind), 0);
+    }
+}
+
+#[test]
+fn the_index_agrees_with_plain_glob_matching() {
+    let mut rng = fastrand::Rng::with_seed(11);
+    let mut word = |alphabet: &[u8]| -> Vec<u8> {
+        (0..rng.usize(..6)).map(|_| *rng.choice(alphabet).unwrap()).collect()
+    };
+    let (mut index, mut model) = (PatternIndex::default(), BTreeSet::new());
+    for _ in 0..1_500 {
+        let pattern = word(br"aaabbb***?[]\");
+        if model.remove(&pattern) {
+            index.remove(&pattern);
+        } else {
+            index.insert(pattern.as_slice().into());
+            model.insert(pattern);
+        }
+
+        let channel = word(b"aaabbb*]");
+        let mut found = Vec::new();
+        index.for_each_match(&channel, |pattern| found.push(pattern.to_vec()));
+        found.sort();
+        let expected = model.iter().filter(|pattern| glob::matches(pattern, &channel));
+        assert!(found.iter().eq(expected), "{}", channel.escape_ascii());
+    }
+    model.iter().for_each(|pattern| index.remove(pattern));
+    assert!(index.is_empty());
+}
