@@ -6,5 +6,6 @@ pub mod hyperloglog;
 pub mod intset;
 pub mod lcs;
 pub mod listpack;
+pub mod rank_tree;
 pub mod table;
 pub mod thin;

@@ -1,0 +1,271 @@
+//! A hash: named fields, each with a value and perhaps a deadline.
+//!
+//! The fields are a listpack while they are few and short, and then for good a table. Deadlines
+//! live apart from them, in a sorted set of names scored by time. That gives the earliest deadline
+//! and any field's deadline cheaply, and costs a hash without deadlines nothing.
+//!
+//! - Every name among the deadlines is a field.
+//! - Reads do not look at deadlines. The owner calls [`Hash::remove_expired`] first.
+
+mod table;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+
+use either::Either;
+
+use self::table::FieldTable;
+use super::pairs::{self, PackLimits, Pairs};
+use super::zset::SortedSet;
+use crate::structures::listpack::{Element, Listpack};
+
+/// The latest deadline that an RDB file can hold. Any deadline up to it is exact as a score.
+const MAX_DEADLINE_MS: u64 = (1 << 48) - 1;
+const DEADLINE_LIMITS: PackLimits = PackLimits { entries: 64, value_bytes: 64 };
+
+/// A field's name and value.
+pub type Field<'a> = (Element<'a>, Element<'a>);
+
+#[derive(Clone)]
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Packed(Listpack),
+    Extended(Box<Extended>),
+}
+
+/// A hash that has outgrown a bare listpack, by its size or by a deadline.
+#[derive(Clone)]
+struct Extended {
+    fields: Fields,
+    /// Never an empty set.
+    deadlines: Option<SortedSet>,
+}
+
+#[derive(Clone)]
+enum Fields<P = Listpack, T = FieldTable> {
+    Packed(P),
+    Table(T),
+}
+
+const _: () = assert!(size_of::<Hash>() <= 16);
+
+impl Default for Hash {
+    fn default() -> Self {
+        Self(Form::Packed(Listpack::new()))
+    }
+}
+
+impl Hash {
+    /// Returns `None` unless `pack` holds distinct names, each followed by a value.
+    pub fn from_listpack(pack: Listpack, limits: PackLimits) -> Option<Self> {
+        let fits = pack.len() / 2 <= limits.entries
+            && pack.iter().all(|element| element.text().len() <= limits.value_bytes);
+        let mut hash = pairs::is_well_formed(&pack).then_some(Self(Form::Packed(pack)))?;
+        if !fits {
+            hash.move_to_table();
+        }
+        Some(hash)
+    }
+
+    /// The whole hash as a listpack, if it is small and has no deadlines.
+    pub fn as_listpack(&self) -> Option<&Listpack> {
+        match (self.fields(), self.deadlines()) {
+            (Fields::Packed(pack), None) => Some(pack),
+            _ => None,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        match self.fields() {
+            Fields::Packed(pack) => pack.len() / 2,
+            Fields::Table(table) => table.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn encoding(&self) -> &'static str {
+        match (&self.0, self.fields()) {
+            (Form::Packed(_), _) => "listpack",
+            (_, Fields::Packed(_)) => "listpackex",
+            (_, Fields::Table(_)) => "hashtable",
+        }
+    }
+
+    /// The bytes that the hash owns.
+    pub fn memory_usage(&self) -> usize {
+        let boxed = if let Form::Extended(_) = self.0 { size_of::<Extended>() } else { 0 };
+        let fields = match self.fields() {
+            Fields::Packed(pack) => pack.memory_usage(),
+            Fields::Table(table) => table.memory_usage(),
+        };
+        boxed + fields + self.deadlines().map_or(0, SortedSet::memory_usage)
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<Element<'_>> {
+        match self.fields() {
+            Fields::Packed(pack) => pairs::find(pack, name).map(|(_, value)| value),
+            Fields::Table(table) => table.get(name).map(Element::Bytes),
+        }
+    }
+
+    pub fn contains(&self, name: &[u8]) -> bool {
+        self.get(name).is_some()
+    }
+
+    /// Sets a field and clears its deadline. Returns whether the field is new.
+    #[inline]
+    pub fn insert(&mut self, name: &[u8], value: &[u8], limits: PackLimits) -> bool {
+        self.clear_deadline(name);
+        self.insert_keeping_deadline(name, value, limits)
+    }
+
+    /// Returns whether the field is new.
+    #[inline]
+    pub fn insert_keeping_deadline(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        limits: PackLimits,
+    ) -> bool {
+        let pack = match self.fields_mut() {
+            Fields::Packed(pack) => pack,
+            Fields::Table(table) => return table.insert(name, value),
+        };
+        let found = pack.find(name, 2);
+        if !limits.allow(pack, pack.len() / 2 + usize::from(found.is_none()), &[name, value]) {
+            self.move_to_table();
+            return self.insert_keeping_deadline(name, value, limits);
+        }
+        match found {
+            Some(at) => pack.replace(pack.next(at), value),
+            None => pack.insert_all(pack.end(), [name.into(), value.into()]),
+        }
+        found.is_none()
+    }
+
+    /// Returns whether the field was there.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        self.clear_deadline(name);
+        match self.fields_mut() {
+            Fields::Packed(pack) => pairs::remove(pack, name),
+            Fields::Table(table) => table.remove(name),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
+        match self.fields() {
+            Fields::Packed(pack) => Either::Left(Pairs(pack.iter())),
+            Fields::Table(table) => Either::Right(table.iter().map(as_field)),
+        }
+    }
+
+    /// A field chosen uniformly at random.
+    pub fn random(&self) -> Option<Field<'_>> {
+        match self.fields() {
+            Fields::Packed(pack) => pairs::random(pack),
+            Fields::Table(table) => table.random().map(as_field),
+        }
+    }
+
+    /// One step of a scan, which returns the next cursor. A small hash is visited whole.
+    pub fn scan<'a>(&'a self, cursor: u32, mut visit: impl FnMut(Field<'a>)) -> Option<u32> {
+        if let Fields::Table(table) = self.fields() {
+            return table.scan(cursor, |field| visit(as_field(field)));
+        }
+        self.iter().for_each(visit);
+        None
+    }
+
+    pub fn deadline_ms(&self, name: &[u8]) -> Option<u64> {
+        self.deadlines()?.score(name).map(|at_ms| at_ms as u64)
+    }
+
+    /// The earliest deadline of any field, in constant time.
+    #[inline]
+    pub fn next_expiry_ms(&self) -> Option<u64> {
+        self.deadlines()?.lowest_score().map(|at_ms| at_ms as u64)
+    }
+
+    /// Gives a deadline to a field, which must exist.
+    pub fn set_deadline_ms(&mut self, name: &[u8], at_ms: u64) {
+        debug_assert!(self.contains(name));
+        let deadlines = self.extended().deadlines.get_or_insert_default();
+        deadlines.insert(name, at_ms.min(MAX_DEADLINE_MS) as f64, DEADLINE_LIMITS);
+    }
+
+    /// Returns whether the field had a deadline.
+    #[inline]
+    pub fn clear_deadline(&mut self, name: &[u8]) -> bool {
+        let Form::Extended(extended) = &mut self.0 else { return false };
+        let had_one = extended.deadlines.as_mut().is_some_and(|deadlines| deadlines.remove(name));
+        extended.deadlines.take_if(|deadlines| deadlines.is_empty());
+        had_one
+    }
+
+    /// Removes up to `limit` fields whose deadline is `now_ms` or earlier, and returns their names.
+    pub fn remove_expired(&mut self, now_ms: u64, limit: usize) -> Vec<Vec<u8>> {
+        let deadlines = self.deadlines().into_iter().flat_map(SortedSet::iter);
+        let due = deadlines.take_while(|&(_, at_ms)| at_ms as u64 <= now_ms).take(limit);
+        let names: Vec<_> = due.map(|(name, _)| name.to_vec()).collect();
+        for name in &names {
+            self.remove(name);
+        }
+        names
+    }
+
+    #[inline]
+    fn deadlines(&self) -> Option<&SortedSet> {
+        if let Form::Extended(extended) = &self.0 { extended.deadlines.as_ref() } else { None }
+    }
+
+    #[inline]
+    fn fields(&self) -> Fields<&Listpack, &FieldTable> {
+        match &self.0 {
+            Form::Packed(pack) => Fields::Packed(pack),
+            Form::Extended(extended) => match &extended.fields {
+                Fields::Packed(pack) => Fields::Packed(pack),
+                Fields::Table(table) => Fields::Table(table),
+            },
+        }
+    }
+
+    #[inline]
+    fn fields_mut(&mut self) -> Fields<&mut Listpack, &mut FieldTable> {
+        match &mut self.0 {
+            Form::Packed(pack) => Fields::Packed(pack),
+            Form::Extended(extended) => match &mut extended.fields {
+                Fields::Packed(pack) => Fields::Packed(pack),
+                Fields::Table(table) => Fields::Table(table),
+            },
+        }
+    }
+
+    fn extended(&mut self) -> &mut Extended {
+        if let Form::Packed(pack) = &mut self.0 {
+            let fields = Fields::Packed(mem::take(pack));
+            self.0 = Form::Extended(Box::new(Extended { fields, deadlines: None }));
+        }
+        let Form::Extended(extended) = &mut self.0 else { unreachable!("it was just extended") };
+        extended
+    }
+
+    #[cold]
+    fn move_to_table(&mut self) {
+        let mut table = FieldTable::default();
+        for (name, value) in self.iter() {
+            table.insert(&name.text(), &value.text());
+        }
+        self.extended().fields = Fields::Table(table);
+    }
+}
+
+fn as_field<'a>((name, value): (&'a [u8], &'a [u8])) -> Field<'a> {
+    (name.into(), value.into())
+}
