@@ -1,1 +1,49 @@
-//! Settings.
+//! Settings: one typed table behind the config file, the environment, the flags and CONFIG.
+//!
+//! [`table`] declares the settings that have an effect, and [`foreign`] those of Redis and Valkey
+//! that have none here. A [`Config`] is a plain value: putting a changed one into force is the
+//! engine's job.
+
+mod command_line;
+mod file;
+mod foreign;
+mod host;
+mod loader;
+mod setting;
+mod syntax;
+mod table;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+pub use command_line::{Invocation, from_command_line, help};
+pub use loader::ConfigError;
+pub use setting::{Setting, Support, Traits};
+pub use table::Config;
+pub use values::*;
+
+/// What a [`Config`] carries besides the settings of its table.
+#[derive(Clone, Default)]
+pub struct Extras {
+    /// The absolute path of the config file, if the server was started with one.
+    pub file: Option<PathBuf>,
+    /// The words after each `user` directive: a name, then ACL rules.
+    pub users: Vec<Vec<Vec<u8>>>,
+    /// The values given to settings that have no effect, for CONFIG GET to give back.
+    foreign: BTreeMap<&'static str, Vec<u8>>,
+    /// Passwords that came from the environment or from a file of their own, by setting.
+    outside_secrets: BTreeMap<&'static str, Vec<u8>>,
+}
+
+impl Config {
+    /// Whether to open the plain TCP port. If so, `port 0` asks for any free one.
+    pub fn listens_on_tcp(&self) -> bool {
+        self.port != 0 || (self.tls_port == 0 && self.unixsocket.is_none())
+    }
+
+    /// Where the metrics port listens, in the notation of `bind`.
+    pub fn metrics_addresses(&self) -> &[String] {
+        if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }
+    }
+}

@@ -1,0 +1,211 @@
+//! Directives of Redis and Valkey that Skerry does not act on.
+//!
+//! Most are safe to ignore: they are accepted with a warning, so that existing files and tools
+//! work. Those whose purpose is security or durability are refused at any value but their default.
+
+use super::setting::{Setting, Support};
+
+/// A reason, and the names and defaults of the settings that it covers.
+type Group = (&'static str, &'static [(&'static str, &'static str)]);
+
+const IGNORED: &[Group] = &[
+    (
+        "Skerry stays in the foreground and leaves its process to the service manager",
+        &[
+            ("daemonize", "no"),
+            ("supervised", "no"),
+            ("set-proc-title", "yes"),
+            ("proc-title-template", "{title} {listen-addr} {server-mode}"),
+            ("oom-score-adj", "no"),
+            ("oom-score-adj-values", "0 200 800"),
+            ("server-cpulist", ""),
+            ("server_cpulist", ""),
+            ("bio-cpulist", ""),
+            ("bio_cpulist", ""),
+            ("aof-rewrite-cpulist", ""),
+            ("aof_rewrite_cpulist", ""),
+            ("bgsave-cpulist", ""),
+            ("bgsave_cpulist", ""),
+        ],
+    ),
+    (
+        "`threads` sets how many threads serve clients",
+        &[("io-threads", "1"), ("io-threads-do-reads", "no"), ("prefetch-batch-max-size", "16")],
+    ),
+    (
+        "`loglevel`, `logfile` and `log-format` control the log",
+        &[
+            ("syslog-enabled", "no"),
+            ("syslog-ident", "redis"),
+            ("syslog-facility", "local0"),
+            ("always-show-logo", "no"),
+            ("crash-log-enabled", "yes"),
+            ("crash-memcheck-enabled", "yes"),
+            ("hide-user-data-from-log", "no"),
+            ("ignore-warnings", ""),
+            ("log-timestamp-format", "legacy"),
+        ],
+    ),
+    (
+        "Skerry has its own allocator and data structures",
+        &[
+            ("activedefrag", "no"),
+            ("active-defrag-cycle-min", "1"),
+            ("active-defrag-cycle-max", "25"),
+            ("active-defrag-cycle-us", "500"),
+            ("active-defrag-ignore-bytes", "104857600"),
+            ("active-defrag-max-scan-fields", "1000"),
+            ("active-defrag-threshold-lower", "10"),
+            ("active-defrag-threshold-upper", "100"),
+            ("activerehashing", "yes"),
+            ("disable-thp", "yes"),
+            ("dynamic-hz", "yes"),
+            ("hash-seed", ""),
+            ("jemalloc-bg-thread", "yes"),
+            ("list-compress-depth", "0"),
+        ],
+    ),
+    ("text is always ordered by its bytes", &[("locale-collate", "")]),
+    ("each client's buffers have limits of their own", &[("maxmemory-clients", "0")]),
+    ("payloads are always checked in full", &[("sanitize-dump-payload", "no")]),
+    (
+        "Skerry has one way to write and read its files",
+        &[
+            ("aof-disable-auto-gc", "no"),
+            ("aof-rewrite-incremental-fsync", "yes"),
+            ("aof-timestamp-enabled", "no"),
+            ("aof-use-rdb-preamble", "yes"),
+            ("no-appendfsync-on-rewrite", "no"),
+            ("rdb-del-sync-files", "no"),
+            ("rdb-save-incremental-fsync", "yes"),
+            ("rdb-version-check", "strict"),
+        ],
+    ),
+    (
+        "Skerry has one way to run a replication link",
+        &[
+            ("dual-channel-replication-enabled", "no"),
+            ("repl-disable-tcp-nodelay", "no"),
+            ("repl-diskless-load", "disabled"),
+            ("repl-diskless-sync-delay", "0"),
+            ("repl-diskless-sync-max-replicas", "0"),
+            ("replica-ignore-disk-write-errors", "no"),
+            ("replica-lazy-flush", "no"),
+            ("slave-lazy-flush", "no"),
+        ],
+    ),
+    (
+        "connections are left to the operating system's defaults",
+        &[
+            ("bind-source-addr", ""),
+            ("max-new-connections-per-cycle", "10"),
+            ("max-new-tls-connections-per-cycle", "1"),
+            ("mptcp", "no"),
+            ("repl-mptcp", "no"),
+            ("rdma-bind", ""),
+            ("rdma-completion-vector", "-1"),
+            ("rdma-port", "0"),
+            ("rdma-rx-size", "1048576"),
+        ],
+    ),
+    (
+        "rustls chooses key exchange groups and session lifetimes",
+        &[("tls-dh-params-file", ""), ("tls-session-cache-timeout", "300")],
+    ),
+    ("Skerry loads no modules", &[("enable-module-command", "no")]),
+    (
+        "it belongs to a feature that only Valkey has",
+        &[
+            ("availability-zone", ""),
+            ("commandlog-large-reply-max-len", "128"),
+            ("commandlog-large-request-max-len", "128"),
+            ("commandlog-reply-larger-than", "1048576"),
+            ("commandlog-request-larger-than", "1048576"),
+            ("events-per-io-thread", "2"),
+            ("extended-redis-compatibility", "no"),
+        ],
+    ),
+    (
+        NO_CLUSTER,
+        &[
+            ("cluster-allow-pubsubshard-when-down", "yes"),
+            ("cluster-allow-reads-when-down", "no"),
+            ("cluster-allow-replica-migration", "yes"),
+            ("cluster-announce-bus-port", "0"),
+            ("cluster-announce-client-ipv4", ""),
+            ("cluster-announce-client-ipv6", ""),
+            ("cluster-announce-client-port", "0"),
+            ("cluster-announce-client-tls-port", "0"),
+            ("cluster-announce-hostname", ""),
+            ("cluster-announce-human-nodename", ""),
+            ("cluster-announce-ip", ""),
+            ("cluster-announce-port", "0"),
+            ("cluster-announce-tls-port", "0"),
+            ("cluster-blacklist-ttl", "60"),
+            ("cluster-config-file", "nodes.conf"),
+            ("cluster-config-save-behavior", "sync"),
+            ("cluster-databases", "1"),
+            ("cluster-link-sendbuf-limit", "0"),
+            ("cluster-manual-failover-timeout", "5000"),
+            ("cluster-migration-barrier", "1"),
+            ("cluster-node-timeout", "15000"),
+            ("cluster-port", "0"),
+            ("cluster-preferred-endpoint-type", "ip"),
+            ("cluster-replica-no-failover", "no"),
+            ("cluster-replica-validity-factor", "10"),
+            ("cluster-require-full-coverage", "yes"),
+            ("cluster-slave-no-failover", "no"),
+            ("cluster-slave-validity-factor", "10"),
+            ("cluster-slot-migration-log-max-len", "1000"),
+            ("cluster-slot-stats-enabled", "no"),
+            ("slot-migration-max-failover-repl-bytes", "0"),
+            ("tls-cluster", "no"),
+        ],
+    ),
+    (
+        "Redis has retired it",
+        &[
+            ("gopher-enabled", "no"),
+            ("hash-max-zipmap-entries", "512"),
+            ("hash-max-zipmap-value", "64"),
+            ("list-max-ziplist-entries", "512"),
+            ("list-max-ziplist-value", "64"),
+            ("lua-replicate-commands", "yes"),
+        ],
+    ),
+];
+
+const NO_CLUSTER: &str = "Skerry has no cluster mode";
+
+const REFUSED: &[Group] = &[
+    (NO_CLUSTER, &[("cluster-enabled", "no")]),
+    ("Skerry loads no modules", &[("loadmodule", "")]),
+    (
+        "take the command away with an ACL rule, as in `user default on >password ~* &* +@all -flushall`",
+        &[("rename-command", "")],
+    ),
+    (
+        "give the key decrypted, in a file that only the server can read",
+        &[("tls-key-file-pass", ""), ("tls-client-key-file-pass", "")],
+    ),
+    (
+        "TLS 1.2 is offered only with ECDHE and AES-GCM or ChaCha20; `tls-protocols` can turn it off",
+        &[("tls-ciphers", "")],
+    ),
+    ("clients log in with AUTH, not by certificate name", &[("tls-auth-clients-user", "off")]),
+    ("put the socket in a set-group-ID folder of that group", &[("unixsocketgroup", "")]),
+    ("Skerry does not mark its sockets", &[("socket-mark-id", "0")]),
+    ("a replica logs a failed command and goes on", &[("propagation-error-behavior", "ignore")]),
+    ("a primary always expires and evicts keys", &[("import-mode", "no")]),
+];
+
+pub(super) fn settings() -> impl Iterator<Item = Setting> {
+    let rows = |groups: &'static [Group], support: Support| {
+        groups.iter().flat_map(move |&(reason, settings)| {
+            settings
+                .iter()
+                .map(move |&(name, default)| Setting::foreign(name, default, support, reason))
+        })
+    };
+    rows(IGNORED, Support::Ignored).chain(rows(REFUSED, Support::Refused))
+}

@@ -1,0 +1,320 @@
+//! The settings that have an effect. Adding one is adding a row.
+//!
+//! A row is `field: Type = default, syntax`, then optionally `is` and its [`Traits`], and `or` and
+//! its other names. The setting's name is the field's, with hyphens. Its one-line comment is its
+//! description in `--help` and in the manual.
+
+use std::path::PathBuf;
+
+use super::setting::{Setting, Traits};
+use super::syntax::*;
+use super::values::*;
+use super::{Extras, host};
+
+pub(super) const KB: u64 = 1 << 10;
+pub(super) const MB: u64 = 1 << 20;
+pub(super) const GB: u64 = 1 << 30;
+/// The largest size or count that Redis's replies can carry.
+const HUGE: u64 = i64::MAX as u64;
+const INT: u64 = i32::MAX as u64;
+
+macro_rules! settings {
+    ($($topic:literal {$(
+        #[doc = $description:literal]
+        $field:ident: $type:ty = $default:expr, $syntax:expr
+            $(, is $($trait:ident)|+)? $(, or $($alias:literal)|+)?;
+    )+})+) => {
+        /// The value of every setting.
+        #[derive(Clone)]
+        pub struct Config {
+            $($(#[doc = $description] pub $field: $type,)+)+
+            pub extras: Extras,
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self { $($($field: $default,)+)+ extras: Extras::default() }
+            }
+        }
+
+        pub(super) fn settings() -> Vec<Setting> {
+            vec![$($(Setting {
+                name: stringify!($field).replace('_', "-"),
+                aliases: &[$($($alias),+)?],
+                traits: Traits::empty() $($(| Traits::$trait)+)?,
+                ..Setting::of_field(
+                    $topic,
+                    $description,
+                    $syntax,
+                    |config| &config.$field,
+                    |config| &mut config.$field,
+                )
+            },)+)+]
+        }
+    };
+}
+
+settings! {
+    "Network" {
+        /// Addresses to listen on. `*` and `::*` mean all; one after `-` is skipped if unavailable.
+        bind: Vec<String> = vec!["127.0.0.1".into(), "-::1".into()], List(Text), is FIXED;
+        /// The TCP port. 0 turns it off beside a TLS port or Unix socket, else picks a free one.
+        port: u16 = 6379, Integer(0..=u16::MAX), is FIXED;
+        /// The path of a Unix socket to listen on.
+        unixsocket: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// The Unix socket's permissions. 0 leaves them to the umask.
+        unixsocketperm: u32 = 0, Permissions, is FIXED;
+        /// How many connections may wait to be accepted.
+        tcp_backlog: i32 = 511, Integer(0..=i32::MAX), is FIXED;
+        /// Seconds of silence before a peer is probed. 0 never probes.
+        tcp_keepalive: u64 = 300, Integer(0..=INT);
+        /// Seconds after which an idle client is disconnected. 0 never disconnects.
+        timeout: u64 = 0, Integer(0..=INT);
+    }
+    "Process" {
+        /// Threads that serve clients. The default is the number of CPUs the cgroup allows.
+        threads: usize = host::cpus().min(256), Integer(1..=256), is FIXED;
+        /// Slices of the keyspace. The default is four for each thread, up to 64.
+        shards: usize = shards_for(host::cpus()), Integer(1..=64), is FIXED;
+        /// How many databases SELECT can choose from.
+        databases: usize = 16, Integer(1..=65_536), is FIXED;
+        /// How many times a second background work, such as expiry, runs.
+        hz: u64 = 10, Integer(0..=INT);
+        /// A file that holds the process ID while the server runs.
+        pidfile: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// The options of the SHUTDOWN that SIGTERM stands for.
+        shutdown_on_sigterm: ShutdownOptions = ShutdownOptions::empty(), Own;
+        /// The options of the SHUTDOWN that SIGINT stands for.
+        shutdown_on_sigint: ShutdownOptions = ShutdownOptions::empty(), Own;
+        /// Seconds that a shutdown waits for replicas to catch up.
+        shutdown_timeout: u64 = 10, Integer(0..=INT);
+    }
+    "Limits" {
+        /// How many clients may be connected at once.
+        maxclients: usize = 10_000, Integer(1..=u32::MAX as usize);
+        /// The longest argument of a request, and the longest string value.
+        proto_max_bulk_len: u64 = 512 * MB, Bytes(MB..=HUGE);
+        /// How much unprocessed input, queued commands included, a client may have.
+        client_query_buffer_limit: u64 = GB, Bytes(MB..=HUGE);
+        /// How much unsent output each class of client may have before it is disconnected.
+        client_output_buffer_limit: OutputLimits = OutputLimits::default(), Own;
+        /// How many commands one MULTI may queue.
+        max_queued_commands: usize = 10_000_000, Integer(1..=INT as usize);
+        /// How many keys client-side caching may track. 0 sets no limit.
+        tracking_table_max_keys: usize = 1_000_000, Integer(0..=HUGE as usize);
+        /// Milliseconds that a script may run before other clients are told BUSY. 0 never tells.
+        busy_reply_threshold: u64 = 5000, Integer(0..=HUGE), or "lua-time-limit";
+        /// How much memory a Lua state may use. 0 sets no limit.
+        script_max_memory: u64 = GB, Bytes(0..=HUGE);
+    }
+    "Memory" {
+        /// The memory limit, in bytes or as a share of the cgroup's limit. 0 sets none.
+        maxmemory: u64 = 0, BytesOrShare;
+        /// Which keys are evicted at the memory limit.
+        maxmemory_policy: EvictionPolicy = EvictionPolicy::NoEviction, OneOf;
+        /// How many keys are compared to choose each one to evict.
+        maxmemory_samples: usize = 5, Integer(1..=64);
+        /// How long a command may spend evicting: 0 is briefest, 100 is as long as it takes.
+        maxmemory_eviction_tenacity: u32 = 10, Integer(0..=100);
+        /// How slowly a key's use counter grows under the LFU policies.
+        lfu_log_factor: u32 = 10, Integer(0..=INT as u32);
+        /// Idle minutes for a key's use counter to drop by one. 0 never drops it.
+        lfu_decay_time: u32 = 1, Integer(0..=INT as u32);
+        /// How much CPU goes into finding expired keys.
+        active_expire_effort: u32 = 1, Integer(1..=10);
+        /// Free large evicted values in the background.
+        lazyfree_lazy_eviction: bool = false, Switch;
+        /// Free large expired values in the background.
+        lazyfree_lazy_expire: bool = false, Switch;
+        /// Free large overwritten values in the background.
+        lazyfree_lazy_server_del: bool = false, Switch;
+        /// Make DEL act as UNLINK.
+        lazyfree_lazy_user_del: bool = false, Switch;
+        /// Make flushes asynchronous unless they say SYNC.
+        lazyfree_lazy_user_flush: bool = false, Switch;
+    }
+    "Encodings" {
+        /// The most fields in a compact hash.
+        hash_max_listpack_entries: usize = 512, Integer(0..=HUGE as usize),
+            or "hash-max-ziplist-entries";
+        /// The longest field or value in a compact hash.
+        hash_max_listpack_value: usize = 64, Bytes(0..=HUGE), or "hash-max-ziplist-value";
+        /// The most elements in a list node, or -1 to -5 for nodes of 4 KB to 64 KB.
+        list_max_listpack_size: i64 = -2, Integer(i32::MIN as i64..=INT as i64),
+            or "list-max-ziplist-size";
+        /// The most members in a compact set of integers.
+        set_max_intset_entries: usize = 512, Integer(0..=HUGE as usize);
+        /// The most members in any other compact set.
+        set_max_listpack_entries: usize = 128, Integer(0..=HUGE as usize);
+        /// The longest member in a compact set.
+        set_max_listpack_value: usize = 64, Bytes(0..=HUGE);
+        /// The most members in a compact sorted set.
+        zset_max_listpack_entries: usize = 128, Integer(0..=HUGE as usize),
+            or "zset-max-ziplist-entries";
+        /// The longest member in a compact sorted set.
+        zset_max_listpack_value: usize = 64, Bytes(0..=HUGE), or "zset-max-ziplist-value";
+        /// The largest sparse HyperLogLog.
+        hll_sparse_max_bytes: usize = 3000, Bytes(0..=HUGE);
+        /// The size at which a stream starts a new node. 0 sets no limit.
+        stream_node_max_bytes: usize = 4096, Bytes(0..=HUGE);
+        /// The most entries in a stream node. 0 sets no limit.
+        stream_node_max_entries: usize = 100, Integer(0..=HUGE as usize);
+    }
+    "Persistence" {
+        /// The folder for snapshots and the append-only file. Other relative paths start here.
+        dir: PathBuf = std::env::current_dir().unwrap_or_else(|_| ".".into()), Folder, is PROTECTED;
+        /// The snapshot's file name.
+        dbfilename: String = "dump.rdb".into(), FileName, is PROTECTED;
+        /// Take a snapshot after so many seconds, if there were so many changes. Empty takes none.
+        save: Vec<SaveRule> = SaveRule::DEFAULTS.into(), Own;
+        /// Refuse writes while the last snapshot has failed.
+        stop_writes_on_bgsave_error: bool = true, Switch;
+        /// Compress long strings in snapshots.
+        rdbcompression: bool = true, Switch;
+        /// Write and verify a checksum in snapshots.
+        rdbchecksum: bool = true, Switch, is FIXED;
+        /// The snapshot format to write: 10 for Redis 7.0, 11 for Redis 7.2 and Valkey.
+        rdb_version: u16 = 11, Integer(10..=11);
+        /// Log every write to the append-only file.
+        appendonly: bool = false, Switch;
+        /// When the append-only file is synced to disk.
+        appendfsync: Fsync = Fsync::EverySec, OneOf;
+        /// The stem of the append-only file's names.
+        appendfilename: String = "appendonly.aof".into(), FileName, is FIXED;
+        /// The append-only file's folder inside `dir`.
+        appenddirname: String = "appendonlydir".into(), FileName, is FIXED;
+        /// Rewrite the append-only file when it has grown by this percentage. 0 never rewrites.
+        auto_aof_rewrite_percentage: u64 = 100, Integer(0..=INT);
+        /// The size below which the append-only file is not rewritten for growth.
+        auto_aof_rewrite_min_size: u64 = 64 * MB, Bytes(0..=HUGE);
+        /// Start from an append-only file whose end is torn, after cutting that end off.
+        aof_load_truncated: bool = true, Switch;
+    }
+    "Replication" {
+        /// The primary to follow from start-up. REPLICAOF changes it.
+        replicaof: Option<Primary> = None, Own, is FIXED, or "slaveof";
+        /// The user that a replica logs in to its primary as.
+        masteruser: Option<Vec<u8>> = None, Optional(Text), is SECRET, or "primaryuser";
+        /// The password that a replica gives its primary.
+        masterauth: Option<Vec<u8>> = None, Optional(Text), is SECRET, or "primaryauth";
+        /// A file whose content, read at start-up, replaces `masterauth`.
+        masterauth_file: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// Refuse clients' writes on a replica.
+        replica_read_only: bool = true, Switch, or "slave-read-only";
+        /// Answer reads on a replica that is cut off from its primary.
+        replica_serve_stale_data: bool = true, Switch, or "slave-serve-stale-data";
+        /// Leave eviction to the primary.
+        replica_ignore_maxmemory: bool = true, Switch, or "slave-ignore-maxmemory";
+        /// Sentinel promotes the replica with the lowest number, and never one with 0.
+        replica_priority: u32 = 100, Integer(0..=INT as u32), or "slave-priority";
+        /// Let Sentinel tell clients about this replica.
+        replica_announced: bool = true, Switch;
+        /// The address or host name that a replica reports to its primary.
+        replica_announce_ip: Option<String> = None, Optional(Text), or "slave-announce-ip";
+        /// The port that a replica reports to its primary. 0 reports the real one.
+        replica_announce_port: u16 = 0, Integer(0..=u16::MAX), or "slave-announce-port";
+        /// Refuse a full sync that would replace data with nothing from a just-restarted primary.
+        replica_refuse_empty_sync: bool = false, Switch;
+        /// Disconnect clients when a primary becomes a replica, so that they look for the new one.
+        close_clients_on_demotion: bool = false, Switch;
+        /// How much recent history is kept for replicas that reconnect.
+        repl_backlog_size: u64 = MB, Bytes(1..=HUGE);
+        /// Seconds without replicas after which that history is freed. 0 keeps it.
+        repl_backlog_ttl: u64 = 3600, Integer(0..=HUGE);
+        /// Seconds between a primary's pings to its replicas.
+        repl_ping_replica_period: u64 = 10, Integer(1..=INT), or "repl-ping-slave-period";
+        /// Seconds of silence after which a replication link is dropped.
+        repl_timeout: u64 = 60, Integer(1..=INT);
+        /// Send a full sync straight to the replica, without a file.
+        repl_diskless_sync: bool = true, Switch;
+        /// Refuse writes unless this many replicas are keeping up.
+        min_replicas_to_write: usize = 0, Integer(0..=INT as usize), or "min-slaves-to-write";
+        /// Seconds since its last acknowledgement within which a replica counts as keeping up.
+        min_replicas_max_lag: u64 = 10, Integer(0..=INT), or "min-slaves-max-lag";
+    }
+    "Security" {
+        /// Accept only local clients while the default user has no password.
+        protected_mode: bool = true, Switch;
+        /// The default user's password.
+        requirepass: Option<Vec<u8>> = None, Optional(Text), is SECRET;
+        /// A file whose content, read at start-up, replaces `requirepass`.
+        requirepass_file: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// The file of users for start-up, ACL LOAD and ACL SAVE.
+        aclfile: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// How many entries ACL LOG keeps.
+        acllog_max_len: usize = 128, Integer(0..=HUGE as usize);
+        /// The channels that a new user may use.
+        acl_pubsub_default: DefaultChannels = DefaultChannels::None, OneOf;
+        /// Who may run DEBUG.
+        enable_debug_command: Allowed = Allowed::No, OneOf, is FIXED;
+        /// Who may change protected settings with CONFIG SET.
+        enable_protected_configs: Allowed = Allowed::No, OneOf, is FIXED;
+    }
+    "TLS" {
+        /// The port for TLS clients. 0 turns it off.
+        tls_port: u16 = 0, Integer(0..=u16::MAX), is FIXED;
+        /// The server's certificate chain, in PEM.
+        tls_cert_file: Option<PathBuf> = None, Optional(Text);
+        /// The server's private key, in PEM.
+        tls_key_file: Option<PathBuf> = None, Optional(Text);
+        /// The certificate chain shown to a primary, if it is not the server's.
+        tls_client_cert_file: Option<PathBuf> = None, Optional(Text);
+        /// The private key for `tls-client-cert-file`.
+        tls_client_key_file: Option<PathBuf> = None, Optional(Text);
+        /// The authorities that clients' and primaries' certificates are checked against.
+        tls_ca_cert_file: Option<PathBuf> = None, Optional(Text);
+        /// A folder of further authorities.
+        tls_ca_cert_dir: Option<PathBuf> = None, Optional(Text);
+        /// Whether clients must show a certificate.
+        tls_auth_clients: ClientAuth = ClientAuth::Required, OneOf;
+        /// Connect to the primary, and for MIGRATE, over TLS.
+        tls_replication: bool = false, Switch;
+        /// The protocol versions to offer. Empty offers both.
+        tls_protocols: Vec<TlsVersion> = Vec::new(), List(OneOf);
+        /// The TLS 1.3 cipher suites to offer, separated by colons. Empty offers all.
+        tls_ciphersuites: Option<String> = None, Optional(Text);
+        /// Choose a cipher suite in the server's order, not the client's.
+        tls_prefer_server_ciphers: bool = false, Switch;
+        /// Let clients resume sessions.
+        tls_session_caching: bool = true, Switch;
+        /// How many sessions are kept for resuming.
+        tls_session_cache_size: usize = 20 * KB as usize, Integer(0..=1 << 24);
+        /// Seconds between readings of the certificate files. 0 reads them only on CONFIG SET.
+        tls_auto_reload_interval: u64 = 0, Integer(0..=INT);
+    }
+    "Observability" {
+        /// The least severe messages to log.
+        loglevel: LogLevel = LogLevel::Notice, OneOf;
+        /// The file to log to. Empty logs to standard output.
+        logfile: Option<PathBuf> = None, Optional(Text), is FIXED;
+        /// The form of log lines.
+        log_format: LogFormat = LogFormat::Text, OneOf, is FIXED;
+        /// The HTTP port for `/metrics`, `/healthz` and `/readyz`. Empty is off; 0 picks one.
+        metrics_port: Option<u16> = None, Optional(Integer(0..=u16::MAX)), is FIXED;
+        /// Addresses for the metrics port. Empty uses those of `bind`.
+        metrics_bind: Vec<String> = Vec::new(), List(Text), is FIXED;
+        /// Streams whose keys match this glob get gauges of length, lag and pending entries.
+        metrics_stream_pattern: Option<Vec<u8>> = None, Optional(Text);
+        /// The most series that stream gauges may add to a scrape.
+        metrics_stream_max_series: usize = 1000, Integer(0..=INT as usize);
+        /// Microseconds from which a command enters the slowlog. -1 logs none.
+        slowlog_log_slower_than: i64 = 10_000, Integer(-1..=i64::MAX),
+            or "commandlog-execution-slower-than";
+        /// How many entries the slowlog keeps.
+        slowlog_max_len: usize = 128, Integer(0..=HUGE as usize),
+            or "commandlog-slow-execution-max-len";
+        /// Milliseconds from which LATENCY records an event. 0 records none.
+        latency_monitor_threshold: u64 = 0, Integer(0..=HUGE);
+        /// Report each command's latency distribution.
+        latency_tracking: bool = true, Switch;
+        /// The percentiles that INFO latencystats shows.
+        latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], List(Percentile);
+        /// The classes of keyspace event to publish.
+        notify_keyspace_events: EventClasses = EventClasses::empty(), Own;
+    }
+}
+
+/// Enough shards that two threads seldom want the same one.
+pub(super) fn shards_for(threads: usize) -> usize {
+    (4 * threads).min(64)
+}
