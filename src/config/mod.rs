@@ -18,6 +18,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 pub use command_line::{Invocation, from_command_line, help};
+pub use host::memory_limit_bytes;
 pub use loader::ConfigError;
 pub use setting::{Setting, Support, Traits};
 pub use table::Config;

@@ -293,6 +293,8 @@ settings! {
         metrics_port: Option<u16> = None, Optional(Integer(0..=u16::MAX)), is FIXED;
         /// Addresses for the metrics port. Empty uses those of `bind`.
         metrics_bind: Vec<String> = Vec::new(), List(Text), is FIXED;
+        /// Seconds for which a shard may stay busy, other than with a script, before `/healthz` fails.
+        stuck_shard_timeout: u64 = 30, Integer(1..=INT);
         /// Streams whose keys match this glob get gauges of length, lag and pending entries.
         metrics_stream_pattern: Option<Vec<u8>> = None, Optional(Text);
         /// The most series that stream gauges may add to a scrape.

@@ -57,6 +57,12 @@ impl Error {
         Self::other(format_args!("wrong number of arguments for '{command}' command"))
     }
 
+    /// For a subcommand whose options make no sense.
+    pub fn subcommand_syntax(args: super::Args) -> Self {
+        let advice = format!("'. Try {} HELP.", String::from_utf8_lossy(args[0]).to_uppercase());
+        Self::quoting("ERR unknown subcommand or wrong number of arguments for '", args[1], &advice)
+    }
+
     pub fn invalid_expiry(command: &str) -> Self {
         Self::other(format_args!("invalid expire time in '{command}' command"))
     }

@@ -32,6 +32,10 @@ impl RespWriter {
         self.bytes
     }
 
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     pub fn clear(&mut self) {
         self.bytes.clear();
     }

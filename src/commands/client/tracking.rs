@@ -1,0 +1,182 @@
+//! CLIENT TRACKING and its companions. The engine does the tracking itself.
+
+use crate::commands::prelude::*;
+use crate::engine::{ClientId, TrackingMode, TrackingOptions};
+
+const BCAST_SWITCH: Error = Error::fixed(
+    "ERR You can't switch BCAST mode on/off before disabling tracking for this client, and then \
+     re-enabling it with a different mode.",
+);
+const OPT_SWITCH: Error = Error::fixed(
+    "ERR You can't switch OPTIN/OPTOUT mode before disabling tracking for this client, and then \
+     re-enabling it with a different mode.",
+);
+
+#[derive(Default)]
+struct Requested<'a> {
+    redirect: Option<ClientId>,
+    prefixes: Vec<&'a [u8]>,
+    broadcast: bool,
+    opt_in: bool,
+    opt_out: bool,
+    no_loop: bool,
+}
+
+impl<'a> Requested<'a> {
+    fn parse(ctx: &Ctx, mut options: Options<'a>) -> Result<Self> {
+        let mut requested = Self::default();
+        while let Some(option) = options.keyword() {
+            match &*option {
+                b"REDIRECT" => {
+                    let id = ClientId(options.integer()? as u64);
+                    if requested.redirect.replace(id).is_some() {
+                        return Err(Error::fixed(
+                            "ERR A client can only redirect to a single other client",
+                        ));
+                    }
+                    if !ctx.engine().clients.contains_key(&id) {
+                        return Err(Error::fixed(
+                            "ERR The client ID you want redirect to does not exist",
+                        ));
+                    }
+                }
+                b"PREFIX" => requested.prefixes.push(options.value()?),
+                b"BCAST" => requested.broadcast = true,
+                b"OPTIN" => requested.opt_in = true,
+                b"OPTOUT" => requested.opt_out = true,
+                b"NOLOOP" => requested.no_loop = true,
+                _ => return Err(Error::SYNTAX),
+            }
+        }
+        Ok(requested)
+    }
+
+    fn mode(&self, current: Option<TrackingMode>) -> Result<TrackingMode> {
+        use TrackingMode::{Broadcast, Default, OptIn, OptOut};
+        if !self.broadcast && !self.prefixes.is_empty() {
+            return Err(Error::fixed("ERR PREFIX option requires BCAST mode to be enabled"));
+        }
+        if current.is_some_and(|mode| (mode == Broadcast) != self.broadcast) {
+            return Err(BCAST_SWITCH);
+        }
+        match (self.broadcast, self.opt_in, self.opt_out, current) {
+            (true, false, false, _) => Ok(Broadcast),
+            (true, ..) => Err(Error::fixed("ERR OPTIN and OPTOUT are not compatible with BCAST")),
+            (_, true, true, _) => Err(Error::fixed("ERR You can't use both OPTIN and OPTOUT")),
+            (_, true, _, Some(OptOut)) | (_, _, true, Some(OptIn)) => Err(OPT_SWITCH),
+            (_, true, ..) => Ok(OptIn),
+            (_, _, true, _) => Ok(OptOut),
+            _ => Ok(Default),
+        }
+    }
+}
+
+pub fn tracking(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let requested = Requested::parse(ctx, Options::new(&args[3..]))?;
+    if super::switch(args[2])? {
+        let current = ctx.session.client.profile().tracking.clone();
+        let mode = requested.mode(current.as_ref().map(|options| options.mode))?;
+        let mut prefixes = current.map(|options| options.prefixes).unwrap_or_default();
+        check_overlaps(&requested.prefixes, &prefixes)?;
+        prefixes.extend(requested.prefixes.iter().map(|prefix| prefix.to_vec()));
+        if requested.broadcast && requested.prefixes.is_empty() {
+            prefixes.push(Vec::new());
+        }
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let Requested { redirect, no_loop, .. } = requested;
+        ctx.session.start_tracking(TrackingOptions {
+            mode,
+            prefixes,
+            redirect,
+            is_redirect_broken: false,
+            no_loop,
+        });
+    } else {
+        ctx.session.stop_tracking();
+    }
+    out.ok();
+    Ok(())
+}
+
+fn check_overlaps(new: Args, existing: &[Vec<u8>]) -> Result {
+    for (index, prefix) in new.iter().enumerate() {
+        let existing = existing.iter().map(|other| (&other[..], "an existing"));
+        let mut others =
+            existing.chain(new[index + 1..].iter().map(|&other| (other, "another provided")));
+        if let Some((other, which)) =
+            others.find(|(other, _)| other.starts_with(prefix) || prefix.starts_with(other))
+        {
+            let (middle, advice) = (
+                format!("' overlaps with {which} prefix '"),
+                b"'. Prefixes for a single client must not overlap.",
+            );
+            return Err(Error::new(
+                [b"ERR Prefix '", *prefix, middle.as_bytes(), other, advice].concat(),
+            ));
+        }
+    }
+    Ok(())
+}
+
+pub fn caching(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let mode = ctx.session.client.profile().tracking.as_ref().map(|options| options.mode).ok_or(Error::fixed(
+        "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled",
+    ))?;
+    match (&*Keyword::of(args[2]), mode) {
+        (b"YES", TrackingMode::OptIn) | (b"NO", TrackingMode::OptOut) => {
+            ctx.session.choose_caching()
+        }
+        (b"YES", _) => {
+            return Err(Error::fixed(
+                "ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.",
+            ));
+        }
+        (b"NO", _) => {
+            return Err(Error::fixed(
+                "ERR CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.",
+            ));
+        }
+        _ => return Err(Error::SYNTAX),
+    }
+    out.ok();
+    Ok(())
+}
+
+/// -1 without tracking, 0 without a redirect, and otherwise the receiver's ID.
+pub(super) fn redirect_number(options: Option<&TrackingOptions>) -> i64 {
+    options.map_or(-1, |options| options.redirect.map_or(0, |id| id.0 as i64))
+}
+
+pub fn getredir(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    out.integer(redirect_number(ctx.session.client.profile().tracking.as_ref()));
+    Ok(())
+}
+
+pub fn trackinginfo(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    let options = ctx.session.client.profile().tracking.clone();
+    let (options, has_chosen) = (options.as_ref(), ctx.session.has_chosen_caching());
+    let is = |mode| options.is_some_and(|options| options.mode == mode);
+    let flags = [
+        ("off", options.is_none()),
+        ("on", options.is_some()),
+        ("bcast", is(TrackingMode::Broadcast)),
+        ("optin", is(TrackingMode::OptIn)),
+        ("caching-yes", is(TrackingMode::OptIn) && has_chosen),
+        ("optout", is(TrackingMode::OptOut)),
+        ("caching-no", is(TrackingMode::OptOut) && has_chosen),
+        ("noloop", options.is_some_and(|options| options.no_loop)),
+        ("broken_redirect", options.is_some_and(|options| options.is_redirect_broken)),
+    ];
+    let flags: Vec<_> =
+        flags.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect();
+    out.map(3);
+    out.text("flags");
+    out.set(flags.len());
+    flags.iter().for_each(|flag| out.text(flag));
+    out.text("redirect");
+    out.integer(redirect_number(options));
+    out.text("prefixes");
+    out.bulks(options.map_or(&[][..], |options| &options.prefixes));
+    Ok(())
+}

@@ -1,0 +1,31 @@
+//! The commands that work on keys and connections, one module for each family.
+//!
+//! To add a command, give its family a row and a function, and its test file a test.
+
+pub mod args;
+pub mod client;
+mod connection;
+pub mod debug;
+mod introspection;
+mod server;
+mod string;
+mod transaction;
+
+use crate::engine::Family;
+
+pub const FAMILIES: &[Family] = &[
+    client::FAMILY,
+    connection::FAMILY,
+    debug::FAMILY,
+    introspection::FAMILY,
+    server::FAMILY,
+    string::FAMILY,
+    transaction::FAMILY,
+];
+
+/// What every family needs.
+pub mod prelude {
+    pub use super::args::{self, Keyword, Options};
+    pub use crate::engine::{Access, Categories, Ctx, Event, Family, Flags, Scope, Search, Spec};
+    pub use crate::protocol::{Args, Error, Reply, Result};
+}

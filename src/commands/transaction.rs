@@ -1,0 +1,64 @@
+//! MULTI, EXEC and WATCH. The queue and the watches themselves belong to the engine.
+
+use super::prelude::*;
+use crate::engine::Transaction;
+
+pub const FAMILY: Family =
+    Family { group: "transactions", categories: Categories::TRANSACTION, commands };
+
+#[rustfmt::skip]
+fn commands() -> Vec<Spec> {
+    let any_time = Flags::NOSCRIPT | Flags::LOADING | Flags::STALE;
+    let control = any_time | Flags::CONTROL;
+    vec![
+        Spec::new("multi", multi).flags(control | Flags::FAST | Flags::ALLOW_BUSY)
+            .doc("1.2.0", "", "Starts queueing commands for a transaction."),
+        Spec::new("exec", exec).flags(control | Flags::SKIP_SLOWLOG).scope(Scope::Transaction)
+            .doc("1.2.0", "", "Runs the queued commands atomically, unless a watched key has changed."),
+        Spec::new("discard", discard).flags(control | Flags::FAST | Flags::ALLOW_BUSY)
+            .doc("2.0.0", "", "Drops the queued commands and the watches."),
+        Spec::new("watch", watch).arity(-2).flags(control | Flags::FAST).keys(Search::from(1), Access::INSPECT)
+            .doc("2.2.0", "key [key ...]", "Makes the next EXEC depend on these keys staying as they are."),
+        Spec::new("unwatch", unwatch).flags(any_time | Flags::FAST | Flags::ALLOW_BUSY)
+            .doc("2.2.0", "", "Drops the watches."),
+    ]
+}
+
+fn multi(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    if ctx.session.transaction.is_some() {
+        return Err(Error::fixed("ERR MULTI calls can not be nested"));
+    }
+    ctx.session.transaction = Some(Transaction::new());
+    out.ok();
+    Ok(())
+}
+
+fn exec(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    let transaction =
+        ctx.session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
+    ctx.run_transaction(transaction, out)
+}
+
+fn discard(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    if ctx.session.transaction.is_none() {
+        return Err(Error::fixed("ERR DISCARD without MULTI"));
+    }
+    ctx.session.discard_transaction();
+    out.ok();
+    Ok(())
+}
+
+fn watch(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    if ctx.session.transaction.is_some() {
+        return Err(Error::fixed("ERR WATCH inside MULTI is not allowed"));
+    }
+    args[1..].iter().for_each(|key| ctx.watch(key));
+    out.ok();
+    Ok(())
+}
+
+fn unwatch(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    ctx.session.unwatch();
+    out.ok();
+    Ok(())
+}

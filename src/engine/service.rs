@@ -1,0 +1,75 @@
+//! How a feature plugs into an engine that does not know it.
+
+use std::any::Any;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::{BoxFuture, Ctx, Engine, Session, Shutdown};
+use crate::config::Config;
+use crate::protocol::Result;
+
+/// A feature's server-wide state. Its commands fetch it with [`Engine::service`].
+pub trait Service: Any + Send + Sync {
+    /// Runs before any client is accepted. An error is one line, and stops start-up.
+    fn start(&self, _engine: &Arc<Engine>) -> std::result::Result<(), String> {
+        Ok(())
+    }
+
+    /// Greets a new connection, or one that was RESET. An error is sent, and ends it.
+    fn admit(&self, _engine: &Engine, _session: &mut Session) -> Result {
+        Ok(())
+    }
+
+    /// Whether the service keeps a user of this name.
+    fn has_user(&self, _name: &[u8]) -> bool {
+        false
+    }
+
+    /// Follows CONFIG SET, which holds every turn; `ctx.config()` is already the new one.
+    /// If any service fails, all are called again to go back to the old settings.
+    fn reconfigure(&self, _ctx: &mut Ctx, _old: &Config) -> Result {
+        Ok(())
+    }
+
+    /// Adds the service's fields to one section of INFO. No turn need be held.
+    fn report(&self, _engine: &Engine, _section: Section, _report: &mut Report) {}
+
+    /// Whether clients should be sent here yet, as far as this service can tell.
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    fn reset_stats(&self) {}
+
+    /// Runs once writes have stopped. An error cancels the shutdown, unless that is forced.
+    fn shut_down<'a>(&'a self, _engine: &'a Arc<Engine>, _how: Shutdown) -> BoxFuture<'a, Result> {
+        Box::pin(async { Ok(()) })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Section {
+    Server,
+    Clients,
+    Memory,
+    Persistence,
+    Stats,
+    Replication,
+    Cpu,
+    Modules,
+    Commandstats,
+    Errorstats,
+    Latencystats,
+    Cluster,
+    Keyspace,
+}
+
+/// The fields of INFO, in order. `/metrics` is made from them too.
+#[derive(Default)]
+pub struct Report(pub Vec<(String, String)>);
+
+impl Report {
+    pub fn field(&mut self, name: impl Display, value: impl Display) {
+        self.0.push((name.to_string(), value.to_string()));
+    }
+}

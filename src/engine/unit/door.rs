@@ -1,0 +1,257 @@
+//! The one door to the keys.
+//!
+//! Every lookup passes [`Ctx::find`], which expires the key and counts the use. Every change is
+//! bracketed by [`Ctx::before_change`] and [`Ctx::after_change`], which feed the rollback log,
+//! WATCH, tracking, keyspace events, blocked clients and the journal. A command has no other way
+//! to reach a key, so it cannot forget any of them.
+
+use super::{Ctx, Event};
+use crate::engine::{Counter, Flags};
+use crate::keyspace::{Db, Entry, ShardId};
+use crate::protocol::{Args, Error, Result};
+use crate::structures::table::{HashCode, Slot};
+use crate::value::{Typed, Value};
+
+/// What a new value does to its key's expiry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Expiry {
+    Clear,
+    Keep,
+    AtMs(u64),
+}
+
+/// Where a key is, or would be, in the selected database.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct Place {
+    pub shard: ShardId,
+    pub hash: HashCode,
+    pub slot: Option<Slot>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// A look that does not count as a use of the key.
+    Inspect,
+    Read,
+    Write,
+}
+
+impl Ctx<'_> {
+    /// The value at `key`, if it has the type `T`.
+    #[inline]
+    pub fn get<T: Typed>(&mut self, key: &[u8]) -> Result<Option<&T::Borrowed>> {
+        self.entry(key).map(view_as::<T>).transpose()
+    }
+
+    /// The values at several keys at once. All must have the type `T`, or be missing.
+    pub fn get_all<T: Typed>(&mut self, keys: Args) -> Result<Vec<Option<&T::Borrowed>>> {
+        keys.iter().try_for_each(|key| self.get::<T>(key).map(drop))?;
+        keys.iter().map(|key| self.peek(key).map(view_as::<T>).transpose()).collect()
+    }
+
+    /// The entry at `key`, whatever its type.
+    #[inline]
+    pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.look_up(key, Purpose::Read)
+    }
+
+    /// Like [`Ctx::entry`], for commands such as EXISTS and TTL that do not count as a use.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.look_up(key, Purpose::Inspect)
+    }
+
+    /// A look with no side effect at all, so that several can be held together.
+    /// Look each key up in the ordinary way first.
+    pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
+        self.db(self.shard_of(key)).get(key).filter(|entry| !self.is_expired(entry))
+    }
+
+    /// Whether an entry that came straight from [`Ctx::db`] must be treated as gone.
+    #[inline]
+    pub fn is_expired(&self, entry: &Entry) -> bool {
+        entry.is_expired(self.now_ms) && !self.is_replaying()
+    }
+
+    /// Whether a new expiry of `at_ms` should delete its key or field at once. It never should
+    /// in a replay, where later commands may rely on the key, and a deletion follows if it is due.
+    pub fn has_passed(&self, at_ms: i64) -> bool {
+        at_ms <= self.now_ms as i64 && !self.is_replaying()
+    }
+
+    /// A held shard's part of the selected database, expired keys included.
+    #[inline]
+    pub fn db(&self, shard: ShardId) -> &Db {
+        &self.shards.get(shard).keyspace.dbs()[self.session.db]
+    }
+
+    /// Stores a string over whatever is at `key`. It does not allocate if the old one was as long.
+    #[inline]
+    pub fn set_string(&mut self, key: &[u8], bytes: &[u8], expiry: Expiry, event: Event) {
+        let place = self.find(key, Purpose::Write);
+        self.before_change(place, key);
+        let db = self.db_mut(place.shard);
+        let expires_at_ms = match expiry {
+            Expiry::Clear => None,
+            Expiry::Keep => place.slot.and_then(|slot| db[slot].expires_at_ms()),
+            Expiry::AtMs(at_ms) => Some(at_ms),
+        };
+        if !place.slot.is_some_and(|slot| db.try_overwrite(place.hash, slot, bytes, expires_at_ms))
+        {
+            self.install(place, key, Entry::string(key, bytes, expires_at_ms));
+        }
+        self.after_change(place.shard, key, event);
+    }
+
+    /// Stores a command's result over whatever is at `key`. An empty collection deletes the key.
+    pub fn store(&mut self, key: &[u8], value: Value, event: Event) {
+        if value.is_exhausted() {
+            self.delete(key, Event::DEL);
+        } else {
+            let place = self.find(key, Purpose::Write);
+            self.before_change(place, key);
+            self.install(place, key, Entry::new(key, value, None));
+            self.after_change(place.shard, key, event);
+        }
+    }
+
+    /// Stores an entry, with its expiry and its usage, over whatever is at its key.
+    pub fn put(&mut self, entry: Entry, event: Event) {
+        let (key, usage) = (entry.key().to_vec(), entry.usage());
+        let place = self.find(&key, Purpose::Write);
+        self.before_change(place, &key);
+        let slot = self.install(place, &key, entry);
+        self.db_mut(place.shard).set_usage(slot, usage);
+        self.after_change(place.shard, &key, event);
+    }
+
+    /// Removes the entry at `key` and hands it over.
+    pub fn take(&mut self, key: &[u8], event: Event) -> Option<Entry> {
+        let place = self.find(key, Purpose::Write);
+        let slot = place.slot?;
+        self.before_change(place, key);
+        let entry = self.db_mut(place.shard).remove(place.hash, slot);
+        self.after_change(place.shard, key, event);
+        Some(entry)
+    }
+
+    /// Removes `key` as the side effect of a command. Returns whether it was there.
+    pub fn delete(&mut self, key: &[u8], event: Event) -> bool {
+        let Some(entry) = self.take(key, event) else { return false };
+        self.dispose(entry, self.config().lazyfree_lazy_server_del);
+        true
+    }
+
+    /// Sets or clears the expiry of `key`. Returns whether the key is there.
+    pub fn set_expiry(&mut self, key: &[u8], expires_at_ms: Option<u64>, event: Event) -> bool {
+        let place = self.find(key, Purpose::Write);
+        let Some(slot) = place.slot else { return false };
+        self.before_change(place, key);
+        self.db_mut(place.shard).set_expiry(place.hash, slot, expires_at_ms);
+        self.after_change(place.shard, key, event);
+        true
+    }
+
+    /// Frees an entry; off the shard, if `lazily` is set and that is worth the trouble.
+    #[inline]
+    pub fn dispose(&self, entry: Entry, lazily: bool) {
+        const WORTHWHILE_ELEMENTS: usize = 64;
+        if lazily && entry.view().element_count() > WORTHWHILE_ELEMENTS {
+            self.engine.reclaimer.free(entry, 1);
+        }
+    }
+
+    #[inline]
+    fn look_up(&mut self, key: &[u8], purpose: Purpose) -> Option<&Entry> {
+        let place = self.find(key, purpose);
+        if self.call.command.is_some_and(|command| command.flags.contains(Flags::READONLY)) {
+            let counter =
+                if place.slot.is_some() { Counter::KeyspaceHits } else { Counter::KeyspaceMisses };
+            self.session.counters.add(counter, 1);
+            if place.slot.is_none() {
+                self.notify(key, Event::KEY_MISS);
+            }
+        }
+        let slot = place.slot?;
+        self.stand_in.as_ref().or_else(|| Some(&self.db(place.shard)[slot]))
+    }
+
+    #[inline]
+    pub(super) fn find(&mut self, key: &[u8], purpose: Purpose) -> Place {
+        let (shard, hash) = (self.shard_of(key), HashCode::of(key));
+        self.stand_in = None;
+        let db = self.db(shard);
+        let mut place = Place { shard, hash, slot: db.locate(hash, key) };
+        let Some(slot) = place.slot else { return place };
+        if db[slot].is_due(self.now_ms) && !self.is_replaying() {
+            place.slot = self.expire_on_access(place, key, purpose);
+        }
+        if let Some(slot) = place.slot
+            && purpose != Purpose::Inspect
+            && !self.session.no_touch
+        {
+            let clock = self.usage_clock();
+            let db = self.db_mut(shard);
+            db.set_usage(slot, clock.touched(db[slot].usage()));
+        }
+        place
+    }
+
+    /// Removes whatever has expired at `place`, or else hides it. Returns what is left.
+    #[cold]
+    fn expire_on_access(&mut self, place: Place, key: &[u8], purpose: Purpose) -> Option<Slot> {
+        let is_write = purpose == Purpose::Write
+            || self.call.command.is_some_and(|command| command.flags.contains(Flags::WRITE));
+        if is_write || self.engine.conditions().allows_removal() {
+            return self.remove_expired(place, key, usize::MAX);
+        }
+        let mut entry = Some(&self.db(place.shard)[place.slot?])
+            .filter(|entry| !self.is_expired(entry))?
+            .clone();
+        if let Value::Hash(hash) = entry.value_mut() {
+            hash.remove_expired(self.now_ms, usize::MAX);
+        }
+        self.stand_in = Some(entry).filter(|entry| entry.view().element_count() > 0);
+        self.stand_in.as_ref().and(place.slot)
+    }
+
+    /// Puts `entry` at `place`, whose key it must have. It inherits the old entry's usage.
+    #[inline]
+    pub(super) fn install(&mut self, place: Place, key: &[u8], mut entry: Entry) -> Slot {
+        let fresh = self.usage_clock().fresh();
+        let db = self.db_mut(place.shard);
+        entry.set_usage(place.slot.map_or(fresh, |slot| db[slot].usage()));
+        let Some(slot) = place.slot else {
+            let slot = db.insert(place.hash, entry);
+            self.notify(key, Event::NEW);
+            return slot;
+        };
+        let old = db.replace(place.hash, slot, entry);
+        self.dispose(old, self.config().lazyfree_lazy_server_del);
+        slot
+    }
+
+    #[inline]
+    pub(in crate::engine) fn db_mut(&mut self, shard: ShardId) -> &mut Db {
+        &mut self.shards.get_mut(shard).keyspace.dbs_mut()[self.session.db]
+    }
+
+    /// Comes before every change to a key. The database itself looks after a running snapshot.
+    #[inline]
+    pub(in crate::engine) fn before_change(&mut self, place: Place, key: &[u8]) {
+        if self.undo.is_some() {
+            self.remember_for_rollback(place, key);
+        }
+    }
+
+    /// Comes after every change that a command makes to a key.
+    #[inline]
+    pub(super) fn after_change(&mut self, shard: ShardId, key: &[u8], event: Event) {
+        self.mark_changed();
+        self.announce_change(shard, key, event);
+    }
+}
+
+#[inline]
+fn view_as<T: Typed>(entry: &Entry) -> Result<&T::Borrowed> {
+    T::from_view(entry.view()).ok_or(Error::WRONG_TYPE)
+}

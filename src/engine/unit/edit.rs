@@ -1,0 +1,170 @@
+//! Changing a value in place.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use super::door::{Place, Purpose};
+use super::{Ctx, Event};
+use crate::keyspace::Entry;
+use crate::protocol::{Error, Result};
+use crate::structures::table::Slot;
+use crate::value::Typed;
+
+/// Mutable access to the value at a key.
+///
+/// Only the command knows whether it really changed the value, so an edit ends with a verdict:
+/// [`Edit::commit`] or one of its variants. It may be dropped without one only if it was never
+/// borrowed mutably, or if the command fails having changed nothing.
+///
+/// A new key comes into being with the commit, and an emptied collection's key goes with it.
+#[must_use = "an edit ends with a commit"]
+pub struct Edit<'e, 'a, T: Typed> {
+    ctx: &'e mut Ctx<'a>,
+    key: &'e [u8],
+    place: Place,
+    /// The value, if the key does not exist yet.
+    new: Option<T>,
+    old_field_expiry_ms: Option<u64>,
+    _stored: PhantomData<&'e mut T>,
+}
+
+impl<'a> Ctx<'a> {
+    /// The value at `key` for changing, if there is one.
+    #[inline]
+    pub fn edit<'e, T: Typed>(&'e mut self, key: &'e [u8]) -> Result<Option<Edit<'e, 'a, T>>> {
+        let place = self.find(key, Purpose::Write);
+        place.slot.map(|slot| self.open(key, place, slot)).transpose()
+    }
+
+    /// The value at `key` for changing, or else an empty one.
+    #[inline]
+    pub fn edit_or_create<'e, T: Typed>(&'e mut self, key: &'e [u8]) -> Result<Edit<'e, 'a, T>> {
+        let place = self.find(key, Purpose::Write);
+        match place.slot {
+            Some(slot) => self.open(key, place, slot),
+            None => {
+                self.before_change(place, key);
+                Ok(Edit {
+                    ctx: self,
+                    key,
+                    place,
+                    new: Some(T::default()),
+                    old_field_expiry_ms: None,
+                    _stored: PhantomData,
+                })
+            }
+        }
+    }
+
+    #[inline]
+    fn open<'e, T: Typed>(
+        &'e mut self,
+        key: &'e [u8],
+        place: Place,
+        slot: Slot,
+    ) -> Result<Edit<'e, 'a, T>> {
+        let entry = &self.db(place.shard)[slot];
+        if entry.view().kind() != T::TYPE {
+            return Err(Error::WRONG_TYPE);
+        }
+        let (old_field_expiry_ms, is_inline) =
+            (entry.next_field_expiry_ms(), entry.value().is_none());
+        self.before_change(place, key);
+        if is_inline {
+            self.db_mut(place.shard).value_mut(slot);
+        }
+        Ok(Edit { ctx: self, key, place, new: None, old_field_expiry_ms, _stored: PhantomData })
+    }
+}
+
+impl<T: Typed> Edit<'_, '_, T> {
+    /// Whether the key does not exist yet.
+    pub fn is_new(&self) -> bool {
+        self.new.is_some()
+    }
+
+    /// The value changed, and this is the keyspace event for it.
+    #[inline]
+    pub fn commit(self, event: Event) {
+        self.commit_all(&[event]);
+    }
+
+    #[inline]
+    pub fn commit_if(self, has_changed: bool, event: Event) {
+        if has_changed { self.commit(event) } else { self.unchanged() }
+    }
+
+    /// The value is as it was. A new key is not created.
+    #[inline]
+    pub fn unchanged(self) {
+        self.ctx.call.has_unsettled_edit = false;
+    }
+
+    /// The value changed, with several events. With none, the change is journaled but nobody is
+    /// told, not even WATCH: that is how Redis treats a consumer group's bookkeeping.
+    #[inline]
+    pub fn commit_all(self, events: &[Event]) {
+        let Self { ctx, key, place, new, old_field_expiry_ms, .. } = self;
+        ctx.call.has_unsettled_edit = false;
+        let is_exhausted = match (new.map(T::into_value), place.slot) {
+            (Some(value), _) if value.is_exhausted() => return,
+            (Some(value), _) => {
+                ctx.install(place, key, Entry::new(key, value, None));
+                false
+            }
+            (None, slot) => {
+                ctx.settle_value(place, slot.expect("an edit has a value"), old_field_expiry_ms)
+            }
+        };
+        ctx.mark_changed();
+        if let Some((&first, rest)) = events.split_first() {
+            ctx.announce_change(place.shard, key, first);
+            rest.iter().for_each(|&event| ctx.notify(key, event));
+        }
+        if is_exhausted {
+            ctx.notify(key, Event::DEL);
+        }
+    }
+}
+
+impl Ctx<'_> {
+    /// Brings the database into line with a value that changed in place.
+    /// Returns whether the value was an emptied collection, whose key is now gone.
+    #[inline]
+    pub(in crate::engine) fn settle_value(
+        &mut self,
+        place: Place,
+        slot: Slot,
+        old_field_expiry_ms: Option<u64>,
+    ) -> bool {
+        let db = self.db_mut(place.shard);
+        db.reindex_fields(place.hash, slot, old_field_expiry_ms);
+        let is_exhausted = db[slot].value().is_some_and(|value| value.is_exhausted());
+        if is_exhausted {
+            db.remove(place.hash, slot);
+        }
+        is_exhausted
+    }
+}
+
+impl<T: Typed> Deref for Edit<'_, '_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        let stored = || T::from_value(self.ctx.db(self.place.shard)[self.place.slot?].value()?);
+        self.new.as_ref().or_else(stored).expect("the type was checked")
+    }
+}
+
+impl<T: Typed> DerefMut for Edit<'_, '_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        self.ctx.call.has_unsettled_edit = true;
+        let value = match self.place.slot {
+            Some(slot) => T::from_value_mut(self.ctx.db_mut(self.place.shard).value_mut(slot)),
+            None => self.new.as_mut(),
+        };
+        value.expect("the type was checked")
+    }
+}

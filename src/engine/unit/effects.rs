@@ -1,0 +1,239 @@
+//! What a unit tells the rest of the world, collected as it runs and released when it ends.
+//!
+//! Holding effects back is what lets a script roll back unseen. Releasing them before the turns
+//! are given up is what puts them in the same order for every observer. Nothing is collected for
+//! an audience that is empty.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use super::{Ctx, Origin};
+use crate::config::EventClasses;
+use crate::engine::journal::Draft;
+use crate::engine::shard::DbKey;
+use crate::engine::{Broker, Counter, Feeds, Role};
+use crate::keyspace::ShardId;
+use crate::pubsub::Kind;
+
+/// A keyspace notification.
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    class: EventClasses,
+    name: &'static str,
+}
+
+macro_rules! event_classes {
+    ($($constructor:ident => $class:ident),*) => {$(
+        pub const fn $constructor(name: &'static str) -> Self {
+            Self { class: EventClasses::$class, name }
+        }
+    )*};
+}
+
+impl Event {
+    pub const DEL: Self = Self::generic("del");
+    pub const EXPIRE: Self = Self::generic("expire");
+    pub const PERSIST: Self = Self::generic("persist");
+    pub(in crate::engine) const EXPIRED: Self =
+        Self { class: EventClasses::EXPIRED, name: "expired" };
+    pub(in crate::engine) const EVICTED: Self =
+        Self { class: EventClasses::EVICTED, name: "evicted" };
+    pub(super) const KEY_MISS: Self = Self { class: EventClasses::KEY_MISS, name: "keymiss" };
+    pub(super) const NEW: Self = Self { class: EventClasses::NEW, name: "new" };
+
+    event_classes!(generic => GENERIC, string => STRING, list => LIST, set => SET, hash => HASH, zset => ZSET, stream => STREAM);
+}
+
+pub(super) enum Notice {
+    /// For watchers, trackers and waiters.
+    Changed(ShardId, DbKey),
+    /// For waiters only: the key may hold something else, as its whole database was exchanged.
+    Stirred(DbKey),
+    /// For trackers: forget everything.
+    Flushed,
+    Message(Message),
+}
+
+pub(super) struct Message {
+    kind: Kind,
+    channel: Vec<u8>,
+    payload: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(in crate::engine) struct Effects {
+    pub(super) notices: Vec<Notice>,
+    pub(super) journal: Draft,
+    pub(super) changes: u64,
+    /// Keys whose waiters have yet to be run.
+    ready: VecDeque<DbKey>,
+}
+
+impl Ctx<'_> {
+    /// Says that the command changed something that is stored, such as a function library.
+    /// Changes to keys say so themselves. Unless the command gives the journal other records,
+    /// its arguments are journaled as they came.
+    #[inline]
+    pub fn mark_changed(&mut self) {
+        self.call.has_changed = true;
+        self.session.effects.changes += 1;
+    }
+
+    /// Whether anything reads the journal. Worth asking before building a costly record.
+    #[inline]
+    pub fn is_journaling(&self) -> bool {
+        !self.open_feeds().is_empty()
+    }
+
+    /// Journals this command in place of the one that is running, which depends on the time or
+    /// on chance. Each further call adds another.
+    #[inline]
+    pub fn journal_as(&mut self, args: &[impl AsRef<[u8]>]) {
+        self.call.is_journaled = true;
+        self.journal(self.open_feeds(), args);
+    }
+
+    /// Keeps the running command out of the journal, although it changed something.
+    pub fn skip_journal(&mut self) {
+        self.call.is_journaled = true;
+    }
+
+    /// Limits the rest of the present script to these feeds.
+    pub fn set_journal_feeds(&mut self, feeds: Feeds) {
+        self.feeds = feeds;
+    }
+
+    /// Journals a command to those of `feeds` that are attached, whatever the running one does.
+    #[inline]
+    pub fn journal(&mut self, feeds: Feeds, args: &[impl AsRef<[u8]>]) {
+        let feeds = feeds & self.attached_feeds();
+        if !feeds.is_empty() {
+            self.session.effects.journal.add(self.session.db, feeds, args);
+        }
+    }
+
+    /// Publishes a message and returns the number of its receivers. The unit holds the broker.
+    pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
+        if self.origin == Origin::Client {
+            let receivers = self.broker().publish(kind, channel, payload);
+            self.session.counters.add(Counter::Deliveries, receivers as u64);
+            return receivers;
+        }
+        let message = Message { kind, channel: channel.to_vec(), payload: payload.to_vec() };
+        self.session.effects.notices.push(Notice::Message(message));
+        self.broker().receivers(kind, channel)
+    }
+
+    /// Adds a keyspace event to the one that came with a change.
+    #[inline]
+    pub fn notify(&mut self, key: &[u8], event: Event) {
+        if self.config().notify_keyspace_events.intersects(event.class) {
+            self.add_event(key, event);
+        }
+    }
+
+    /// Releases the unit's effects, and runs the blocked commands that it has made possible.
+    #[inline]
+    pub fn end_unit(&mut self) {
+        if self.undo.is_some() {
+            self.keep_changes();
+        }
+        self.release_effects();
+        while let Some(key) = self.session.effects.ready.pop_front() {
+            self.serve_waiters(&key);
+        }
+    }
+
+    #[inline]
+    pub(in crate::engine) fn announce_change(&mut self, shard: ShardId, key: &[u8], event: Event) {
+        if self.shards.get(shard).is_observed() || self.engine.trackers.any_broadcast() {
+            self.session
+                .effects
+                .notices
+                .push(Notice::Changed(shard, DbKey(self.session.db, key.into())));
+        }
+        self.notify(key, event);
+    }
+
+    #[inline]
+    pub(in crate::engine) fn release_effects(&mut self) {
+        let session = &mut *self.session;
+        if session.effects.changes > 0 && session.role != Role::Log {
+            session.counters.add(Counter::Changes, session.effects.changes);
+        }
+        session.effects.changes = 0;
+        // The journal goes first, so that nobody hears of a change before the log's barrier does.
+        if session.effects.journal.len() > 0 {
+            self.engine.journal.append(&session.effects.journal, &mut session.journaled);
+            session.effects.journal.truncate(0);
+        }
+        if !session.effects.notices.is_empty() {
+            self.send_notices();
+        }
+    }
+
+    fn add_event(&mut self, key: &[u8], event: Event) {
+        let (classes, db) = (self.config().notify_keyspace_events, self.session.db);
+        let name = event.name.as_bytes();
+        for (class, space, subject, payload) in [
+            (EventClasses::KEYSPACE, "keyspace", key, name),
+            (EventClasses::KEYEVENT, "keyevent", name, key),
+        ] {
+            if classes.contains(class) {
+                let channel = [format!("__{space}@{db}__:").as_bytes(), subject].concat();
+                let message = Message { kind: Kind::Channel, channel, payload: payload.to_vec() };
+                self.session.effects.notices.push(Notice::Message(message));
+            }
+        }
+    }
+
+    fn send_notices(&mut self) {
+        let (mut messages, mut changed) = (Vec::new(), Vec::new());
+        for notice in mem::take(&mut self.session.effects.notices) {
+            match notice {
+                Notice::Changed(shard, key) => {
+                    self.invalidate(shard, &key.1);
+                    let shard = self.shards.get_mut(shard);
+                    shard.watchers.trip(&key);
+                    if shard.waiters.contains(&key) {
+                        self.session.effects.ready.push_back(key.clone());
+                    }
+                    changed.push(key.1);
+                }
+                Notice::Stirred(key) => self.session.effects.ready.push_back(key),
+                Notice::Flushed => self.invalidate_everything(),
+                Notice::Message(message) => messages.push(message),
+            }
+        }
+        self.broadcast_invalidations(changed);
+        if messages.is_empty() {
+            return;
+        }
+        let counters = self.engine.stats.shared();
+        let publish = move |broker: &mut Broker| {
+            let receivers = messages
+                .iter()
+                .map(|message| broker.publish(message.kind, &message.channel, &message.payload));
+            counters.add(Counter::Deliveries, receivers.sum::<usize>() as u64);
+        };
+        match &mut self.broker {
+            Some(broker) => publish(broker),
+            None => self.engine.broker.send(publish),
+        }
+    }
+
+    #[inline]
+    fn open_feeds(&self) -> Feeds {
+        self.feeds & self.attached_feeds()
+    }
+
+    #[inline]
+    fn attached_feeds(&self) -> Feeds {
+        self.engine.journal.attached()
+            & match self.session.role {
+                Role::Client | Role::Replica => Feeds::all(),
+                Role::Primary => Feeds::LOG,
+                Role::Log => Feeds::empty(),
+            }
+    }
+}

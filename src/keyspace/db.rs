@@ -1,0 +1,323 @@
+//! One shard's slice of one database.
+//!
+//! Every method that changes an entry keeps two things true:
+//!
+//! - The deadline indexes list exactly the entries that expire, or have fields that do.
+//! - A running snapshot gets each entry as it was when the snapshot began, exactly once.
+//!
+//! For the second, the database and each entry carry one bit, which normally agree. A snapshot
+//! begins by flipping the database's bit, so that every entry now differs and is *owed*. An owed
+//! entry is handed over, and its bit flipped, by whichever comes first: the snapshot's walk, or a
+//! change to it. New entries are born in agreement, and so are never owed.
+
+use std::mem;
+use std::ops::Index;
+
+use super::deadlines::Deadlines;
+use super::{Entry, Usage};
+use crate::structures::table::{HashCode, Hashed, Slot, Table};
+use crate::value::{Value, View};
+
+#[derive(Default)]
+pub struct Db {
+    entries: Table<Entry>,
+    deadlines: Deadlines,
+    field_deadlines: Deadlines,
+    mark: bool,
+    walk: Option<Box<Walk>>,
+}
+
+/// A snapshot's progress through one database.
+struct Walk {
+    /// The database's number when the snapshot began, which SWAPDB may have changed since.
+    db: usize,
+    cursor: u32,
+    set_aside: Vec<Entry>,
+    set_aside_bytes: usize,
+}
+
+/// Entries as they were when a snapshot began.
+pub struct SnapshotBatch {
+    pub db: usize,
+    pub entries: Vec<Entry>,
+}
+
+impl Db {
+    /// For reading only, so that nothing gets past the indexes or a snapshot.
+    #[inline]
+    pub fn entries(&self) -> &Table<Entry> {
+        &self.entries
+    }
+
+    /// How many entries have an expiry.
+    pub fn volatile_len(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    /// How many hashes have fields with an expiry.
+    pub fn volatile_hashes_len(&self) -> usize {
+        self.field_deadlines.len()
+    }
+
+    pub fn mean_expiry_ms(&self) -> Option<u64> {
+        self.deadlines.mean_ms()
+    }
+
+    /// The bytes of the key table, and of the deadline indexes.
+    pub fn overhead_bytes(&self) -> (usize, usize) {
+        (
+            self.entries.memory_usage(),
+            self.deadlines.memory_usage() + self.field_deadlines.memory_usage(),
+        )
+    }
+
+    /// Finds a key, expired or not.
+    #[inline]
+    pub fn locate(&self, hash: HashCode, key: &[u8]) -> Option<Slot> {
+        self.entries.locate(hash, |entry| entry.key() == key)
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<&Entry> {
+        self.locate(HashCode::of(key), key).map(|slot| &self[slot])
+    }
+
+    #[inline]
+    pub fn set_usage(&mut self, slot: Slot, usage: Usage) {
+        self.entries[slot].set_usage(usage);
+    }
+
+    /// Adds an entry whose key is not here yet.
+    #[inline]
+    pub fn insert(&mut self, hash: HashCode, mut entry: Entry) -> Slot {
+        entry.set_mark(self.mark);
+        self.deadlines.update(hash, None, entry.expires_at_ms());
+        self.field_deadlines.update(hash, None, entry.next_field_expiry_ms());
+        self.entries.insert(hash, entry)
+    }
+
+    /// Adds an entry, and returns the one that had its key.
+    pub fn put(&mut self, entry: Entry) -> Option<Entry> {
+        let hash = entry.hash_code();
+        match self.locate(hash, entry.key()) {
+            Some(slot) => Some(self.replace(hash, slot, entry)),
+            None => {
+                self.insert(hash, entry);
+                None
+            }
+        }
+    }
+
+    #[inline]
+    pub fn replace(&mut self, hash: HashCode, slot: Slot, mut entry: Entry) -> Entry {
+        self.preserve(slot);
+        entry.set_mark(self.mark);
+        let old = &mut self.entries[slot];
+        self.deadlines.update(hash, old.expires_at_ms(), entry.expires_at_ms());
+        self.field_deadlines.update(hash, old.next_field_expiry_ms(), entry.next_field_expiry_ms());
+        mem::replace(old, entry)
+    }
+
+    /// Stores a string in an existing entry if that needs no allocation.
+    #[inline]
+    pub fn try_overwrite(
+        &mut self,
+        hash: HashCode,
+        slot: Slot,
+        bytes: &[u8],
+        expires_at_ms: Option<u64>,
+    ) -> bool {
+        self.preserve(slot);
+        let entry = &mut self.entries[slot];
+        let old_expiry_ms = entry.expires_at_ms();
+        let fitted = entry.try_overwrite(bytes, expires_at_ms);
+        self.deadlines.update(hash, old_expiry_ms, entry.expires_at_ms());
+        fitted
+    }
+
+    pub fn remove(&mut self, hash: HashCode, slot: Slot) -> Entry {
+        self.preserve(slot);
+        let entry = self.entries.remove_at(hash, slot);
+        self.deadlines.update(hash, entry.expires_at_ms(), None);
+        self.field_deadlines.update(hash, entry.next_field_expiry_ms(), None);
+        entry
+    }
+
+    pub fn set_expiry(&mut self, hash: HashCode, slot: Slot, expires_at_ms: Option<u64>) {
+        self.preserve(slot);
+        self.deadlines.update(hash, self.entries[slot].expires_at_ms(), expires_at_ms);
+        self.entries[slot].set_expiry(expires_at_ms);
+    }
+
+    /// The value, for changing. Once it has changed, call [`Db::reindex_fields`].
+    #[inline]
+    pub fn value_mut(&mut self, slot: Slot) -> &mut Value {
+        self.preserve(slot);
+        self.entries[slot].value_mut()
+    }
+
+    /// `old_ms` is the entry's earliest field deadline from before its value changed.
+    #[inline]
+    pub fn reindex_fields(&mut self, hash: HashCode, slot: Slot, old_ms: Option<u64>) {
+        self.field_deadlines.update(hash, old_ms, self.entries[slot].next_field_expiry_ms());
+    }
+
+    /// Takes one bounded step of a pass over the deadlines, and collects the keys that have
+    /// expired or have expired fields. Returns whether the pass has more to go.
+    pub fn sweep_expired(&mut self, now_ms: u64, keys: &mut Vec<Box<[u8]>>) -> bool {
+        let mut collect = |hash| {
+            let found =
+                self.entries.find(hash, |entry| entry.hash_code() == hash && entry.is_due(now_ms));
+            keys.extend(found.map(|entry| entry.key().into()));
+        };
+        self.deadlines.sweep(now_ms, &mut collect)
+            | self.field_deadlines.sweep(now_ms, &mut collect)
+    }
+
+    /// An entry chosen at random from those with an expiry.
+    pub fn random_volatile(&self) -> Option<&Entry> {
+        let hash = self.deadlines.random()?;
+        self.entries
+            .find(hash, |entry| entry.hash_code() == hash && entry.expires_at_ms().is_some())
+    }
+
+    pub(super) fn begin_snapshot(&mut self, db: usize) {
+        assert!(self.walk.is_none(), "one snapshot at a time");
+        if !self.entries.is_empty() {
+            self.mark = !self.mark;
+            self.walk =
+                Some(Box::new(Walk { db, cursor: 0, set_aside: Vec::new(), set_aside_bytes: 0 }));
+        }
+    }
+
+    pub(super) fn is_in_snapshot(&self) -> bool {
+        self.walk.is_some()
+    }
+
+    pub(super) fn snapshot_backlog_bytes(&self) -> usize {
+        self.walk.as_ref().map_or(0, |walk| walk.set_aside_bytes)
+    }
+
+    pub(super) fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
+        let walk = self.walk.as_mut()?;
+        let mut batch = SnapshotBatch { db: walk.db, entries: mem::take(&mut walk.set_aside) };
+        walk.set_aside_bytes = 0;
+        let next = self.entries.sweep(walk.cursor, |entry| {
+            if entry.mark() != self.mark {
+                entry.set_mark(self.mark);
+                batch.entries.push(entry.clone());
+            }
+        });
+        match next {
+            Some(cursor) => walk.cursor = cursor,
+            None => self.walk = None,
+        }
+        Some(batch)
+    }
+
+    /// Sets the entry aside if a snapshot is still owed it. Comes before every change.
+    #[inline]
+    fn preserve(&mut self, slot: Slot) {
+        if let Some(walk) = &mut self.walk
+            && self.entries[slot].mark() != self.mark
+        {
+            let entry = &mut self.entries[slot];
+            entry.set_mark(self.mark);
+            walk.set_aside_bytes += estimated_bytes(entry);
+            walk.set_aside.push(entry.clone());
+        }
+    }
+}
+
+impl Index<Slot> for Db {
+    type Output = Entry;
+
+    #[inline]
+    fn index(&self, slot: Slot) -> &Entry {
+        &self.entries[slot]
+    }
+}
+
+/// An entry's size, without walking a collection to measure it.
+fn estimated_bytes(entry: &Entry) -> usize {
+    const BYTES_PER_ELEMENT: usize = 32;
+    match entry.view() {
+        View::String(_) => entry.memory_usage(),
+        collection => entry.key().len() + (collection.element_count() + 1) * BYTES_PER_ELEMENT,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::value::{Str, Typed};
+
+    type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<u64>)>;
+
+    fn change_at_random(db: &mut Db, model: &mut Model, rng: &mut fastrand::Rng) {
+        let key = rng.u16(..6_000).to_be_bytes().to_vec();
+        let (string, expiry) = (vec![rng.u8(..)], rng.bool().then(|| rng.u64(..20_000)));
+        let hash = HashCode::of(&key);
+        match (db.locate(hash, &key), rng.u32(..5)) {
+            (Some(slot), 0) => {
+                db.remove(hash, slot);
+                model.remove(&key);
+            }
+            (Some(slot), 1) => {
+                db.set_expiry(hash, slot, expiry);
+                model.get_mut(&key).unwrap().1 = expiry;
+            }
+            (Some(slot), 2) => {
+                Str::from_value_mut(db.value_mut(slot)).unwrap().push(1);
+                model.get_mut(&key).unwrap().0.push(1);
+            }
+            (slot, _) => {
+                if !slot.is_some_and(|slot| db.try_overwrite(hash, slot, &string, expiry)) {
+                    db.put(Entry::string(&key, &string, expiry));
+                }
+                model.insert(key, (string, expiry));
+            }
+        }
+    }
+
+    #[test]
+    fn a_snapshot_is_one_instant_whatever_changes_meanwhile() {
+        let mut rng = fastrand::Rng::with_seed(9);
+        let (mut db, mut model) = (Db::default(), Model::new());
+        for _ in 0..3 {
+            (0..8_000).for_each(|_| change_at_random(&mut db, &mut model, &mut rng));
+            let (expected, mut saved) = (model.clone(), Model::new());
+            db.begin_snapshot(0);
+            while db.is_in_snapshot() {
+                (0..1_500).for_each(|_| change_at_random(&mut db, &mut model, &mut rng));
+                for entry in db.next_snapshot_batch().unwrap().entries {
+                    let contents =
+                        (Str::from_view(entry.view()).unwrap().to_vec(), entry.expires_at_ms());
+                    assert_eq!(saved.insert(entry.key().to_vec(), contents), None);
+                }
+            }
+            assert_eq!(saved, expected);
+        }
+    }
+
+    #[test]
+    fn a_pass_finds_exactly_the_expired_keys() {
+        let mut rng = fastrand::Rng::with_seed(10);
+        let (mut db, mut model) = (Db::default(), Model::new());
+        for now_ms in [500, 7_300, 7_900, 30_000] {
+            (0..8_000).for_each(|_| change_at_random(&mut db, &mut model, &mut rng));
+            let mut found = Vec::new();
+            while db.sweep_expired(now_ms, &mut found) {}
+            found.sort();
+            found.dedup();
+            let expired =
+                model.iter().filter(|(_, (_, expiry))| expiry.is_some_and(|at| at < now_ms));
+            assert_eq!(found, expired.map(|(key, _)| key[..].into()).collect::<Vec<_>>());
+            assert_eq!(
+                db.volatile_len(),
+                model.values().filter(|(_, expiry)| expiry.is_some()).count()
+            );
+        }
+    }
+}

@@ -1,0 +1,418 @@
+//! One client's loop: run what has arrived, send the replies in one write, wait for more.
+//!
+//! The socket is read and written at all times, even while a command is blocked or the replies
+//! are piling up. That is how a hang-up is noticed at once, and why a client that sends
+//! everything before it reads anything cannot deadlock.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use super::input::Input;
+use super::janitor::IDLE_MS;
+use crate::engine::{
+    Batch, Buffers, Counter, Ctx, Engine, Halt, Link, Offsets, ReplyMode, Session, Socket,
+    Suspension,
+};
+use crate::protocol::request::{Limits, Scanner};
+use crate::protocol::{Error, Reply, RespWriter, encode_request};
+
+/// After this many commands, or this much output, the worker's other clients get to run.
+const COMMANDS_PER_ROUND: usize = 1024;
+const OUTPUT_BYTES_PER_ROUND: usize = 256 * 1024;
+/// With no output limit set, commands wait while more than this is unsent.
+const BACKPRESSURE_BYTES: usize = 16 << 20;
+/// A buffer that has grown past this is given back as soon as it is empty.
+const MAX_KEPT_BYTES: usize = 2 << 20;
+/// Whatever the setting says: a field and its value must fit in a 32-bit length together.
+const MAX_ARGUMENT_BYTES: u64 = 2000 << 20;
+const MAX_INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
+/// Writers wait for the broker if it falls this many messages behind their keyspace events.
+const MAX_BROKER_BACKLOG: usize = 4096;
+
+pub struct Connection {
+    engine: Arc<Engine>,
+    socket: Box<dyn Socket>,
+    session: Session,
+    input: Input,
+    scanner: Scanner,
+    /// The input may hold whole requests that have not run.
+    has_backlog: bool,
+    output: RespWriter,
+    sent: usize,
+    /// The last write found the socket full.
+    is_stalled: bool,
+    over_soft_limit_since_ms: Option<u64>,
+    /// Where the journal stood at the last reply.
+    replied_at: Offsets,
+    peer: Peer,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Peer {
+    Present,
+    /// It will send no more, but may still be reading.
+    Finished,
+    /// Commands that arrived still run, but their replies are dropped.
+    Gone,
+}
+
+impl Connection {
+    pub fn new(engine: Arc<Engine>, socket: Box<dyn Socket>, session: Session) -> Self {
+        Self {
+            engine,
+            socket,
+            session,
+            input: Input::new(),
+            scanner: Scanner::default(),
+            has_backlog: false,
+            output: RespWriter::default(),
+            sent: 0,
+            is_stalled: false,
+            over_soft_limit_since_ms: None,
+            replied_at: Offsets::default(),
+            peer: Peer::Present,
+        }
+    }
+
+    pub async fn serve(mut self) {
+        self.session.client.wake_this_task().await;
+        loop {
+            if self.can_run() {
+                self.run_round().await;
+            }
+            self.collect_mail();
+            if !self.is_within_limits() {
+                return;
+            }
+            self.publish();
+            self.wait_until_durable().await;
+            if self.session.client.is_closed() {
+                return poll_fn(|cx| {
+                    self.poll_send(cx);
+                    Poll::Ready(())
+                })
+                .await;
+            }
+            match &self.session.suspension {
+                Some(Suspension::Close | Suspension::TakeOver(_)) => return self.finish().await,
+                Some(_) if self.peer != Peer::Present => return self.finish().await,
+                None if self.peer != Peer::Present && !self.has_backlog => {
+                    return self.finish().await;
+                }
+                _ => {}
+            }
+            let was_cut_short = self.can_run();
+            poll_fn(|cx| self.poll_progress(cx)).await;
+            if was_cut_short {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    fn unsent(&self) -> usize {
+        self.output.as_bytes().len() - self.sent
+    }
+
+    /// A client that is not reading fills one buffer or the other; let it be the smaller.
+    fn can_run(&self) -> bool {
+        let is_backed_up = self.unsent() > BACKPRESSURE_BYTES.max(self.input.unread().len())
+            && self.session.config().client_output_buffer_limit.normal.hard_bytes == 0;
+        self.has_backlog && self.session.suspension.is_none() && !is_backed_up
+    }
+
+    /// Runs the requests that have arrived, up to one round's share.
+    async fn run_round(&mut self) {
+        let mut share = Share {
+            commands: COMMANDS_PER_ROUND,
+            output_end: self.output.as_bytes().len() + OUTPUT_BYTES_PER_ROUND,
+        };
+        loop {
+            let (consumed, halt) = self.run_batches(&mut share).await;
+            self.input.consume(consumed);
+            match halt {
+                Halt::Full => break,
+                Halt::Incomplete => {
+                    self.has_backlog = false;
+                    break;
+                }
+                Halt::Quoted { len, words } => {
+                    let mut request = Vec::new();
+                    encode_request(&mut request, &words);
+                    self.input.consume(len);
+                    self.input.unconsume(&request);
+                }
+                Halt::Malformed(error) => {
+                    let error = Error::other(format_args!("Protocol error: {error}"));
+                    self.engine.stats.record_error(self.session.counters(), &error);
+                    self.output.error(error.text());
+                    self.session.suspension = Some(Suspension::Close);
+                    break;
+                }
+            }
+        }
+        if self.session.config().notify_keyspace_events.bits() != 0
+            && self.engine.broker.backlog() > MAX_BROKER_BACKLOG
+        {
+            drop(self.engine.broker.turn().await);
+        }
+    }
+
+    /// Returns how much input was used, and what stopped it. No turn outlasts a batch.
+    async fn run_batches(&mut self, share: &mut Share) -> (usize, Halt) {
+        let Self { engine, session, input, scanner, output, .. } = self;
+        let mut ctx = Ctx::new(engine, session);
+        let mut batch = Batch::new(engine);
+        let mut consumed = 0;
+        while share.commands > 0 {
+            let max_bulk_bytes = ctx.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
+            let limits = Limits { max_bulk_bytes, authenticated: ctx.session.is_authenticated };
+            let (span, halt) = batch.fill(&input.unread()[consumed..], scanner, limits);
+            if batch.len() > 1 || span > OUTPUT_BYTES_PER_ROUND {
+                batch.prefetch(ctx.session.db);
+                ctx.read_clock();
+            }
+            for index in 0..batch.len() {
+                let request = batch.get(index);
+                if ctx.session.client.is_closed() || output.as_bytes().len() > share.output_end {
+                    *scanner = Scanner::default();
+                    return (consumed + batch.span_of(index), Halt::Full);
+                } else if request.command.is_none() && is_http(request.args[0]) {
+                    tracing::warn!(
+                        client = ctx.session.client.endpoints.remote,
+                        "Dropped an HTTP request"
+                    );
+                    ctx.session.client.close();
+                } else if !ctx.try_execute(&request, output) {
+                    Box::pin(ctx.execute(&request, output)).await;
+                }
+                if let Some(suspension) = &ctx.session.suspension {
+                    let has_run = !matches!(suspension, Suspension::Retry(_));
+                    *scanner = Scanner::default();
+                    return (consumed + batch.span_of(index + usize::from(has_run)), Halt::Full);
+                }
+            }
+            ctx.release();
+            consumed += span;
+            share.commands = share.commands.saturating_sub(batch.len());
+            match halt {
+                Halt::Full => {}
+                // The commands before it may have raised the limits, as AUTH does: look again.
+                Halt::Malformed(_) if batch.len() > 0 => {}
+                _ => return (consumed, halt),
+            }
+        }
+        (consumed, Halt::Full)
+    }
+
+    fn collect_mail(&mut self) {
+        if self.session.client.has_mail() {
+            self.session.client.collect_mail(self.output.buffer());
+            // Empty mail is the janitor's poke.
+            if self.unsent() == 0
+                && self.engine.clock.now_ms() >= self.session.last_active_ms() + IDLE_MS
+            {
+                self.input.shrink();
+                self.output.buffer().shrink_to_fit();
+                self.session.client.shrink_outbox();
+            }
+        }
+        if self.peer == Peer::Gone {
+            self.forget_output();
+        }
+        if self.input.capacity() > MAX_KEPT_BYTES && self.input.unread().is_empty() {
+            self.input.shrink();
+        }
+    }
+
+    fn is_within_limits(&mut self) -> bool {
+        self.session.refresh_config();
+        let (counter, limit) = if self.input.unread().len() as u64 > self.input_limit_bytes() {
+            (Counter::InputLimitDisconnections, "client-query-buffer-limit")
+        } else if self.has_too_much_output() {
+            self.session
+                .counters()
+                .add(Counter::DroppedSubscribers, self.session.receives_pushes().into());
+            (Counter::OutputLimitDisconnections, "client-output-buffer-limit")
+        } else {
+            return true;
+        };
+        self.session.counters().add(counter, 1);
+        let client = &self.session.client;
+        tracing::warn!(
+            id = client.id.0,
+            client = client.endpoints.remote,
+            "Disconnected a client for exceeding {limit}"
+        );
+        false
+    }
+
+    fn input_limit_bytes(&self) -> u64 {
+        if self.session.is_authenticated {
+            self.session.config().client_query_buffer_limit
+        } else {
+            MAX_INPUT_BYTES_BEFORE_AUTH
+        }
+    }
+
+    fn has_too_much_output(&mut self) -> bool {
+        let (limits, client) =
+            (&self.session.config().client_output_buffer_limit, &self.session.client);
+        let limit = if self.session.receives_pushes() { limits.pubsub } else { limits.normal };
+        let reached = |bytes: u64| bytes > 0 && self.unsent() as u64 >= bytes;
+        let (is_over_hard, is_over_soft) = (reached(limit.hard_bytes), reached(limit.soft_bytes));
+        client.limit_outbox(if limit.hard_bytes > 0 {
+            limit.hard_bytes as usize
+        } else {
+            usize::MAX
+        });
+        let now_ms = || self.engine.clock.now_ms();
+        self.over_soft_limit_since_ms =
+            is_over_soft.then(|| self.over_soft_limit_since_ms.unwrap_or_else(now_ms));
+        let has_lasted = |since_ms: u64| now_ms().saturating_sub(since_ms) / 1000 > limit.soft_secs;
+        is_over_hard
+            || client.has_overflowed()
+            || self.output.is_abandoned()
+            || self.over_soft_limit_since_ms.is_some_and(has_lasted)
+    }
+
+    fn publish(&mut self) {
+        self.session.publish(Some(Buffers {
+            input_bytes: self.input.unread().len(),
+            input_capacity: self.input.capacity(),
+            output_bytes: if self.is_stalled { self.unsent() } else { 0 },
+            output_capacity: self.output.capacity(),
+        }));
+    }
+
+    async fn wait_until_durable(&mut self) {
+        if self.session.journaled != self.replied_at {
+            self.replied_at = self.session.journaled;
+            self.engine.journal.before_reply(self.replied_at);
+        }
+        if self.unsent() > 0 {
+            self.engine.journal.barrier.pass().await;
+        }
+    }
+
+    /// Sends, resumes and receives what it can. Ready once the main loop has something to do.
+    fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let was_stalled = self.is_stalled;
+        self.poll_send(cx);
+        let mut has_news = self.poll_suspension(cx).is_ready() || self.is_stalled != was_stalled;
+        if self.peer == Peer::Present
+            && let Poll::Ready(result) = self.input.poll_fill(&mut self.socket, cx)
+        {
+            has_news = true;
+            match result {
+                Ok(0) => self.peer = Peer::Finished,
+                Ok(len) => {
+                    self.has_backlog = true;
+                    self.session.counters().add(Counter::SocketReads, 1);
+                    self.session.counters().add(Counter::InputBytes, len as u64);
+                }
+                Err(_) => self.peer = Peer::Gone,
+            }
+        }
+        let client = &self.session.client;
+        has_news |=
+            self.can_run() || self.peer == Peer::Gone || client.has_mail() || client.is_closed();
+        if has_news { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    fn poll_suspension(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.session.suspension {
+            Some(Suspension::Await(reply)) => {
+                let reply = ready!(reply.as_mut().poll(cx));
+                if self.session.reply_mode == ReplyMode::On {
+                    self.output.buffer().extend_from_slice(&reply);
+                }
+            }
+            Some(Suspension::Retry(wait)) => ready!(wait.as_mut().poll(cx)),
+            _ => return Poll::Pending,
+        }
+        self.session.resume();
+        Poll::Ready(())
+    }
+
+    /// Writes as much as the socket will take.
+    fn poll_send(&mut self, cx: &mut Context<'_>) {
+        while self.unsent() > 0 {
+            match Pin::new(&mut self.socket).poll_write(cx, &self.output.as_bytes()[self.sent..]) {
+                Poll::Ready(Ok(len @ 1..)) => {
+                    self.sent += len;
+                    self.session.counters().add(Counter::SocketWrites, 1);
+                    self.session.counters().add(Counter::OutputBytes, len as u64);
+                }
+                Poll::Ready(_) => {
+                    self.peer = Peer::Gone;
+                    break;
+                }
+                Poll::Pending => {
+                    if self.sent >= self.unsent() {
+                        self.output.buffer().drain(..std::mem::take(&mut self.sent));
+                    }
+                    self.is_stalled = true;
+                    return;
+                }
+            }
+        }
+        self.forget_output();
+        // TLS keeps bytes of its own.
+        if matches!(Pin::new(&mut self.socket).poll_flush(cx), Poll::Ready(Err(_))) {
+            self.peer = Peer::Gone;
+        }
+    }
+
+    fn forget_output(&mut self) {
+        (self.sent, self.is_stalled) = (0, false);
+        self.output.clear();
+        if self.output.capacity() > MAX_KEPT_BYTES {
+            self.output.buffer().shrink_to_fit();
+        }
+    }
+
+    /// Sends what is left, then hangs up or hands the connection over.
+    async fn finish(mut self) {
+        let next = match self.session.suspension.take() {
+            Some(Suspension::TakeOver(next)) => Some(next),
+            _ => None,
+        };
+        if next.is_none() {
+            self.session.reset();
+        }
+        let client = self.session.client.clone();
+        let send = async {
+            self.socket.write_all(&self.output.as_bytes()[self.sent..]).await?;
+            self.socket.flush().await
+        };
+        let is_sent = tokio::select! {
+            biased;
+            result = send => result.is_ok(),
+            () = client.closed() => false,
+        };
+        if let Some(next) = next.filter(|_| is_sent) {
+            let link = Link {
+                unread: self.input.unread().to_vec(),
+                socket: self.socket,
+                session: self.session,
+            };
+            drop((self.input, self.output));
+            next(link).await;
+        }
+    }
+}
+
+/// What one round may still use.
+struct Share {
+    commands: usize,
+    output_end: usize,
+}
+
+/// A web page can make a browser send this, with commands in its body, to a port on loopback.
+fn is_http(word: &[u8]) -> bool {
+    word.eq_ignore_ascii_case(b"post") || word.eq_ignore_ascii_case(b"host:")
+}

@@ -1,0 +1,28 @@
+//! Everything that the server is made of: the one place that knows every feature.
+
+use std::sync::LazyLock;
+
+use super::logging::Logging;
+use crate::commands;
+use crate::engine::{CommandTable, Family, Service};
+use crate::telemetry::{self, Telemetry};
+
+const FAMILIES: &[&[Family]] = &[
+    commands::FAMILIES,
+    // Features with state of their own keep their commands beside it.
+    &[telemetry::FAMILY],
+];
+
+pub fn commands() -> &'static CommandTable {
+    static TABLE: LazyLock<CommandTable> = LazyLock::new(|| CommandTable::new(&FAMILIES.concat()));
+    &TABLE
+}
+
+/// In the order that they start, and the order that they shut down.
+pub fn services() -> Vec<Box<dyn Service>> {
+    vec![
+        Box::new(Logging),
+        // Probes must answer while the data loads, so telemetry starts early.
+        Box::new(Telemetry::default()),
+    ]
+}

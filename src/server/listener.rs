@@ -1,0 +1,217 @@
+//! Listening sockets, and the way from `accept` to a running connection.
+
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, fs, io};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+
+use super::connection::Connection;
+use super::workers::Workers;
+use crate::config::Config;
+use crate::engine::{Counter, Endpoints, Engine, Session, Socket};
+use crate::net;
+use crate::protocol::{Error, Protocol, Reply, RespWriter};
+
+/// File descriptors kept for listeners, files and the runtimes, beyond those of clients.
+const RESERVED_FDS: usize = 64;
+/// How long to leave a listener alone after `accept` fails, as it does without descriptors.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+const TOO_MANY_CLIENTS: Error = Error::fixed("ERR max number of clients reached");
+
+pub enum Listener {
+    Tcp(TcpListener, SocketAddr),
+    Unix(UnixListener, SocketFile),
+}
+
+/// A Unix socket's path, which is removed with its listener.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Listener {
+    /// Opens every configured listener. If the port was 0, `config` learns which one it got.
+    pub fn bind_all(config: &mut Config) -> Result<Vec<Self>, String> {
+        let mut listeners = Vec::new();
+        if config.listens_on_tcp() {
+            for (listener, address) in net::bind_all(&config.bind, config.port, config.tcp_backlog)?
+            {
+                config.port = address.port();
+                listeners.push(Self::Tcp(listener, address));
+            }
+        }
+        if let Some(path) = &config.unixsocket {
+            let listener = bind_unix(path, config.unixsocketperm);
+            listeners.push(
+                listener
+                    .map_err(|error| format!("cannot listen on {}: {error}", path.display()))?,
+            );
+        }
+        if listeners.is_empty() {
+            Err("there is no address to listen on".into())
+        } else {
+            Ok(listeners)
+        }
+    }
+
+    pub async fn accept_forever(self, engine: Arc<Engine>, workers: Arc<Workers>) {
+        let mut is_failing = false;
+        loop {
+            match self.accept(&engine.config()).await {
+                Ok((fd, endpoints)) => {
+                    is_failing = false;
+                    let is_unix = endpoints.is_unix;
+                    workers.spawn(|worker| {
+                        let session = Session::connected(&engine, endpoints, Some(worker));
+                        let is_over_limit = engine.clients.len() > engine.config().maxclients;
+                        let engine = engine.clone();
+                        async move {
+                            match adopt(fd, is_unix) {
+                                Ok(socket) => greet(engine, socket, session, is_over_limit).await,
+                                Err(error) => {
+                                    tracing::warn!(%error, "Could not set up a connection")
+                                }
+                            }
+                        }
+                    });
+                }
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::ConnectionAborted | io::ErrorKind::ConnectionReset
+                    ) => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut is_failing, true) {
+                        tracing::warn!(%error, "Cannot accept connections on {self}");
+                    }
+                    tokio::time::sleep(ACCEPT_BACKOFF).await;
+                }
+            }
+        }
+    }
+
+    /// The socket comes back as a bare descriptor, to be registered with its worker's runtime.
+    async fn accept(&self, config: &Config) -> io::Result<(OwnedFd, Endpoints)> {
+        match self {
+            Self::Tcp(listener, _) => {
+                let (stream, remote) = listener.accept().await?;
+                tune(&stream, config)?;
+                let endpoints = Endpoints {
+                    remote: remote.to_string(),
+                    local: stream.local_addr()?.to_string(),
+                    is_unix: false,
+                    is_loopback: remote.ip().to_canonical().is_loopback(),
+                    fd: stream.as_raw_fd(),
+                };
+                Ok((stream.into_std()?.into(), endpoints))
+            }
+            Self::Unix(listener, SocketFile(path)) => {
+                let (stream, _) = listener.accept().await?;
+                let address = format!("{}:0", path.display());
+                let fd = stream.as_raw_fd();
+                let endpoints = Endpoints {
+                    remote: address.clone(),
+                    local: address,
+                    is_unix: true,
+                    is_loopback: true,
+                    fd,
+                };
+                Ok((stream.into_std()?.into(), endpoints))
+            }
+        }
+    }
+}
+
+impl fmt::Display for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(_, address) => address.fmt(f),
+            Self::Unix(_, SocketFile(path)) => path.display().fmt(f),
+        }
+    }
+}
+
+/// Raises the limit on open files to fit `maxclients`, or else lowers `maxclients` to fit it.
+pub fn make_room_for_clients(config: &mut Config) {
+    let reserved = RESERVED_FDS + 4 * config.threads;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // CONFIG SET may raise `maxclients` later, so take all that is allowed.
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).is_ok();
+    let Some(limit) = (if raised { maximum } else { current }) else { return };
+    let room = (limit as usize).saturating_sub(reserved).max(1);
+    if room < config.maxclients {
+        tracing::warn!(
+            "maxclients is reduced to {room}, as the process may open only {limit} files"
+        );
+        config.maxclients = room;
+    }
+}
+
+fn bind_unix(path: &Path, mode: u32) -> io::Result<Listener> {
+    // A socket left by a crash is replaced. A live one, or any other file, is not.
+    let is_socket =
+        fs::symlink_metadata(path).is_ok_and(|metadata| metadata.file_type().is_socket());
+    if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+        fs::remove_file(path)?;
+    }
+    let listener = Listener::Unix(UnixListener::bind(path)?, SocketFile(path.into()));
+    if mode != 0 {
+        fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+    }
+    Ok(listener)
+}
+
+fn tune(stream: &TcpStream, config: &Config) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    if config.tcp_keepalive > 0 {
+        const MAX_SECS: u64 = i16::MAX as u64;
+        let idle = Duration::from_secs(config.tcp_keepalive.min(MAX_SECS));
+        let interval = (idle / 3).max(Duration::from_secs(1));
+        SockRef::from(stream).set_tcp_keepalive(
+            &TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3),
+        )?;
+    }
+    Ok(())
+}
+
+fn adopt(fd: OwnedFd, is_unix: bool) -> io::Result<Box<dyn Socket>> {
+    Ok(if is_unix {
+        Box::new(UnixStream::from_std(fd.into())?)
+    } else {
+        Box::new(TcpStream::from_std(fd.into())?)
+    })
+}
+
+async fn greet(
+    engine: Arc<Engine>,
+    mut socket: Box<dyn Socket>,
+    mut session: Session,
+    is_over_limit: bool,
+) {
+    let verdict = if is_over_limit {
+        Err(TOO_MANY_CLIENTS)
+    } else {
+        engine.services().try_for_each(|service| service.admit(&engine, &mut session))
+    };
+    let Err(error) = verdict else {
+        session.counters().add(Counter::ConnectionsReceived, 1);
+        return Connection::new(engine, socket, session).serve().await;
+    };
+    session.counters().add(Counter::ConnectionsRejected, 1);
+    drop(session);
+    let mut out = RespWriter::new(Protocol::Resp2);
+    out.error(error.text());
+    _ = socket.write_all(out.as_bytes()).await;
+    _ = socket.flush().await;
+}

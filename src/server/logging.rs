@@ -1,0 +1,71 @@
+//! The log: text or JSON lines, to standard output or a file.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tracing::Level;
+use tracing_subscriber::filter::dynamic_filter_fn;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing_subscriber::prelude::*;
+
+use crate::config::{Config, LogFormat, LogLevel};
+use crate::engine::{Ctx, Service};
+use crate::protocol;
+
+static THRESHOLD: AtomicU8 = AtomicU8::new(0);
+
+pub fn start(config: &Config) -> Result<(), String> {
+    THRESHOLD.store(config.loglevel as u8, Relaxed);
+    let writer = match config.logfile.clone() {
+        None => BoxMakeWriter::new(io::stdout),
+        Some(path) => {
+            open(&path)
+                .map_err(|error| format!("cannot open the log file {}: {error}", path.display()))?;
+            // Opening it for each line lets logrotate move the file away without a signal.
+            BoxMakeWriter::new(move || {
+                open(&path).map_or_else(
+                    |_| Box::new(io::stderr()) as Box<dyn Write>,
+                    |file| Box::new(file),
+                )
+            })
+        }
+    };
+    let text = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
+    let layer = match config.log_format {
+        LogFormat::Text => text.boxed(),
+        LogFormat::Json => text.json().flatten_event(true).boxed(),
+    };
+    let filter = dynamic_filter_fn(|metadata, _| {
+        severity(*metadata.level()) as u8 >= THRESHOLD.load(Relaxed)
+    });
+    tracing_subscriber::registry()
+        .with(layer.with_filter(filter))
+        .try_init()
+        .map_err(|error| error.to_string())
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    OpenOptions::new().create(true).append(true).open(path)
+}
+
+fn severity(level: Level) -> LogLevel {
+    match level {
+        Level::TRACE => LogLevel::Debug,
+        Level::DEBUG => LogLevel::Verbose,
+        Level::INFO => LogLevel::Notice,
+        _ => LogLevel::Warning,
+    }
+}
+
+/// Follows `loglevel`.
+pub struct Logging;
+
+impl Service for Logging {
+    fn reconfigure(&self, ctx: &mut Ctx, _: &Config) -> protocol::Result {
+        THRESHOLD.store(ctx.config().loglevel as u8, Relaxed);
+        Ok(())
+    }
+}

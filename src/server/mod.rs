@@ -1,0 +1,118 @@
+//! The process: threads, listeners and connections, from start-up to exit.
+
+mod connection;
+mod features;
+mod input;
+mod janitor;
+mod listener;
+mod logging;
+mod workers;
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::listener::Listener;
+use self::workers::Workers;
+use crate::REDIS_VERSION;
+use crate::config::{self, Config, Invocation};
+use crate::engine::{Engine, Shutdown};
+
+/// How long connections get, at exit, to send the replies that they already have.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+/// Does what the `skerry` binary does with these arguments, which do not include its name.
+pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let outcome = config::from_command_line(args, std::env::vars_os())
+        .map_err(|error| error.to_string())
+        .and_then(|invocation| match invocation {
+            Invocation::Serve { config, warnings } => serve(*config, &warnings),
+            Invocation::Check(path) => Err(format!("cannot check {}", path.display())),
+            Invocation::Help => print(&config::help()),
+            Invocation::Version => {
+                print(&format!("skerry {} (Redis {REDIS_VERSION})\n", env!("CARGO_PKG_VERSION")))
+            }
+        });
+    outcome
+        .inspect_err(|cause| eprintln!("skerry: {cause}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn print(text: &str) -> Result<(), String> {
+    std::io::stdout().write_all(text.as_bytes()).map_err(|error| error.to_string())
+}
+
+/// Serves until SHUTDOWN or a signal. An error is one line that says why it could not start.
+fn serve(mut config: Config, warnings: &[String]) -> Result<(), String> {
+    logging::start(&config)?;
+    tracing::info!(
+        threads = config.threads,
+        shards = config.shards,
+        pid = std::process::id(),
+        "Skerry {} is starting",
+        env!("CARGO_PKG_VERSION")
+    );
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    listener::make_room_for_clients(&mut config);
+
+    let no_threads = |error| format!("cannot start threads: {error}");
+    let control =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(no_threads)?;
+    let workers = Arc::new(Workers::start(config.threads).map_err(no_threads)?);
+    let result = control.block_on(async {
+        let listeners = Listener::bind_all(&mut config)?;
+        let engine = Engine::new(
+            config,
+            features::commands(),
+            features::services(),
+            control.handle().clone(),
+        );
+        operate(&engine, listeners, &workers).await
+    });
+    // A script may still be running, and the data need not be freed: the process is about to end.
+    std::mem::forget((control, workers));
+    result
+}
+
+async fn operate(
+    engine: &Arc<Engine>,
+    listeners: Vec<Listener>,
+    workers: &Arc<Workers>,
+) -> Result<(), String> {
+    for (kind, name) in [(SignalKind::terminate(), "SIGTERM"), (SignalKind::interrupt(), "SIGINT")]
+    {
+        let mut signals = signal(kind).map_err(|error| format!("cannot handle {name}: {error}"))?;
+        let engine = engine.clone();
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() {
+                tracing::warn!("Received {name}, shutting down");
+                tokio::spawn(engine.clone().shut_down(Shutdown::default()));
+            }
+        });
+    }
+    engine.services().try_for_each(|service| service.start(engine))?;
+    engine.start();
+    tokio::spawn(janitor::run(engine.clone()));
+
+    let mut accepting = tokio::task::JoinSet::new();
+    for listener in listeners {
+        tracing::info!("Ready to accept connections on {listener}");
+        accepting.spawn(listener.accept_forever(engine.clone(), workers.clone()));
+    }
+    engine.stopped().await;
+    accepting.shutdown().await;
+
+    engine.clients.iter().for_each(|client| client.close());
+    let all_gone = async {
+        while !engine.clients.is_empty() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    };
+    _ = tokio::time::timeout(FAREWELL, all_gone).await;
+    tracing::info!("Skerry has stopped");
+    Ok(())
+}

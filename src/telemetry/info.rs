@@ -1,0 +1,340 @@
+//! INFO. Fields that describe what Skerry does not have, such as forks, are left out.
+
+use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Telemetry;
+use super::census::Census;
+use super::memory::Breakdown;
+use crate::commands::prelude::*;
+use crate::engine::{
+    CommandTotals, Conditions, Counter, Engine, Report, Role, Section, Totals, bucket_bound_nanos,
+};
+use crate::{REDIS_VERSION, config};
+
+#[rustfmt::skip]
+pub fn commands() -> Vec<Spec> {
+    vec![
+        Spec::new("info", info).arity(-1).flags(Flags::LOADING | Flags::STALE).scope(Scope::Everything).categories(Categories::DANGEROUS)
+            .doc("1.0.0", "[section [section ...]]", "Reports the server's state and statistics."),
+    ]
+}
+
+/// Each section, and whether INFO shows it by default.
+pub const SECTIONS: [(Section, bool); 13] = [
+    (Section::Server, true),
+    (Section::Clients, true),
+    (Section::Memory, true),
+    (Section::Persistence, true),
+    (Section::Stats, true),
+    (Section::Replication, true),
+    (Section::Cpu, true),
+    (Section::Modules, true),
+    (Section::Commandstats, false),
+    (Section::Errorstats, true),
+    (Section::Latencystats, false),
+    (Section::Cluster, true),
+    (Section::Keyspace, true),
+];
+
+fn info(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let is_asked =
+        |name: &str| args[1..].iter().any(|arg| arg.eq_ignore_ascii_case(name.as_bytes()));
+    ctx.session.publish(None);
+    let census = Census::take(ctx);
+    let facts = Facts::new(ctx.engine(), &census);
+    let mut sections = Vec::new();
+    for (section, is_default) in SECTIONS {
+        let title = if section == Section::Cpu { "CPU".into() } else { format!("{section:?}") };
+        if is_asked(&title)
+            || is_asked("all")
+            || is_asked("everything")
+            || (is_default && (args.len() == 1 || is_asked("default")))
+        {
+            let mut text = format!("# {title}\r\n");
+            for (name, value) in facts.report(section).0 {
+                // A path or a host name must not be able to start a line of its own.
+                write!(text, "{}\r\n", format!("{name}:{value}").replace(['\r', '\n'], " "))
+                    .expect("writing to a string");
+            }
+            sections.push(text);
+        }
+    }
+    out.verbatim(*b"txt", sections.join("\r\n").as_bytes());
+    Ok(())
+}
+
+pub struct Facts<'a> {
+    engine: &'a Engine,
+    census: &'a Census,
+    pub totals: Totals,
+}
+
+impl<'a> Facts<'a> {
+    pub fn new(engine: &'a Engine, census: &'a Census) -> Self {
+        Self { engine, census, totals: engine.stats.totals() }
+    }
+
+    pub fn report(&self, section: Section) -> Report {
+        let mut report = Report::default();
+        match section {
+            Section::Server => self.server(&mut report),
+            Section::Clients => self.clients(&mut report),
+            Section::Memory => self.memory(&mut report),
+            Section::Stats => self.stats(&mut report),
+            Section::Cpu => cpu(&mut report),
+            Section::Commandstats => self.commands(&mut report),
+            Section::Errorstats => self.errors(&mut report),
+            Section::Latencystats => self.percentiles(&mut report),
+            Section::Cluster => report.field("cluster_enabled", 0),
+            Section::Keyspace => self.keyspace(&mut report),
+            Section::Persistence | Section::Replication | Section::Modules => {}
+        }
+        self.engine
+            .services()
+            .for_each(|service| service.report(self.engine, section, &mut report));
+        report
+    }
+
+    fn server(&self, report: &mut Report) {
+        let (config, clock, system) =
+            (self.engine.config(), &self.engine.clock, rustix::system::uname());
+        let os = [system.sysname(), system.release(), system.machine()]
+            .map(|part| part.to_string_lossy());
+        report.field("redis_version", REDIS_VERSION);
+        report.field("skerry_version", env!("CARGO_PKG_VERSION"));
+        report.field("redis_mode", "standalone");
+        report.field("os", os.join(" "));
+        report.field("arch_bits", usize::BITS);
+        report.field("process_id", std::process::id());
+        report.field("run_id", &self.engine.service::<Telemetry>().run_id);
+        report.field("tcp_port", config.port);
+        report.field("server_time_usec", clock.unix_us(clock.tick()));
+        report.field("uptime_in_seconds", clock.uptime_secs());
+        report.field("uptime_in_days", clock.uptime_secs() / 86_400);
+        report.field("hz", config.hz);
+        report.field("configured_hz", config.hz);
+        report.field("threads", config.threads);
+        report.field("shards", config.shards);
+        report.field("executable", std::env::current_exe().unwrap_or_default().display());
+        report.field("config_file", config.extras.file.clone().unwrap_or_default().display());
+    }
+
+    fn clients(&self, report: &mut Report) {
+        let clients: Vec<_> = self
+            .engine
+            .all_clients()
+            .iter()
+            .map(|client| {
+                let profile = client.profile();
+                (profile.activity, profile.buffers)
+            })
+            .collect();
+        let activities = || clients.iter().map(|(activity, _)| activity);
+        let buffers = || clients.iter().map(|(_, buffers)| buffers);
+        let [watched_keys, awaited_keys, _] = self.census.interest();
+        report.field(
+            "connected_clients",
+            activities().filter(|activity| activity.role != Role::Replica).count(),
+        );
+        report.field("maxclients", self.engine.config().maxclients);
+        report.field(
+            "client_recent_max_input_buffer",
+            buffers().map(|buffers| buffers.input_capacity).max().unwrap_or(0),
+        );
+        report.field(
+            "client_recent_max_output_buffer",
+            buffers().map(|buffers| buffers.output_bytes).max().unwrap_or(0),
+        );
+        report.field("blocked_clients", self.engine.blocked_clients());
+        report.field("tracking_clients", self.engine.trackers.client_count());
+        report.field(
+            "pubsub_clients",
+            activities().filter(|activity| activity.is_subscriber()).count(),
+        );
+        report.field(
+            "watching_clients",
+            activities().filter(|activity| activity.watched_keys > 0).count(),
+        );
+        report.field("total_watched_keys", watched_keys);
+        report.field("total_blocking_keys", awaited_keys);
+        report.field(
+            "total_blocking_keys_on_nokey",
+            self.census.shards.iter().map(|shard| shard.awaited_on_loss).sum::<usize>(),
+        );
+        let conditions = self.engine.conditions();
+        let paused = if conditions.contains(Conditions::PAUSED_ALL) {
+            "all"
+        } else if conditions.holds_writes() {
+            "write"
+        } else {
+            "none"
+        };
+        report.field("paused_actions", paused);
+        report.field(
+            "paused_timeout_milliseconds",
+            self.engine.gate.pause_ends_ms.load(Relaxed).saturating_sub(self.engine.clock.now_ms()),
+        );
+    }
+
+    fn memory(&self, report: &mut Report) {
+        let (memory, config) = (Breakdown::new(self.engine, self.census), self.engine.config());
+        for (name, bytes) in [
+            ("used_memory", memory.used),
+            ("used_memory_rss", memory.resident),
+            ("used_memory_peak", memory.peak),
+            ("total_system_memory", config::memory_limit_bytes("/".as_ref()).unwrap_or(0)),
+            ("maxmemory", config.maxmemory),
+        ] {
+            report.field(name, bytes);
+            report.field(format_args!("{name}_human"), human(bytes));
+        }
+        report.field("maxmemory_policy", config.maxmemory_policy);
+        report.field("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percent()));
+        report.field("used_memory_overhead", memory.overhead());
+        report.field("used_memory_startup", memory.startup);
+        report.field("used_memory_dataset", memory.dataset());
+        report.field("used_memory_dataset_perc", format_args!("{:.2}%", memory.dataset_percent()));
+        report
+            .field("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation_ratio()));
+        report.field("mem_fragmentation_bytes", memory.fragmentation_bytes());
+        report.field("mem_not_counted_for_evict", memory.journal);
+        report.field("mem_clients_slaves", memory.replicas);
+        report.field("mem_clients_normal", memory.clients);
+        report.field("mem_allocator", "mimalloc");
+        report.field("lazyfree_pending_objects", self.engine.reclaimer.pending());
+        report.field("lazyfreed_objects", self.totals.get(Counter::LazilyFreed));
+    }
+
+    fn stats(&self, report: &mut Report) {
+        let [commands, input, output] = self.engine.service::<Telemetry>().rates();
+        report.field("total_commands_processed", self.totals.calls());
+        report.field("instantaneous_ops_per_sec", commands as u64);
+        report.field("instantaneous_input_kbps", format_args!("{:.2}", input / 1024.0));
+        report.field("instantaneous_output_kbps", format_args!("{:.2}", output / 1024.0));
+        for (name, counter) in [
+            ("total_connections_received", Counter::ConnectionsReceived),
+            ("rejected_connections", Counter::ConnectionsRejected),
+            ("total_net_input_bytes", Counter::InputBytes),
+            ("total_net_output_bytes", Counter::OutputBytes),
+            ("total_reads_processed", Counter::SocketReads),
+            ("total_writes_processed", Counter::SocketWrites),
+            ("expired_keys", Counter::ExpiredKeys),
+            ("expired_subkeys", Counter::ExpiredFields),
+            ("evicted_keys", Counter::EvictedKeys),
+            ("keyspace_hits", Counter::KeyspaceHits),
+            ("keyspace_misses", Counter::KeyspaceMisses),
+            ("total_error_replies", Counter::ErrorReplies),
+            ("client_query_buffer_limit_disconnections", Counter::InputLimitDisconnections),
+            ("client_output_buffer_limit_disconnections", Counter::OutputLimitDisconnections),
+            ("pubsub_deliveries", Counter::Deliveries),
+            ("pubsub_dropped_subscribers", Counter::DroppedSubscribers),
+            ("cross_shard_lock_waits", Counter::CrossShardWaits),
+        ] {
+            report.field(name, self.totals.get(counter));
+        }
+        for (name, count) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"]
+            .into_iter()
+            .zip(self.census.subscribed)
+        {
+            report.field(name, count);
+        }
+        report.field("tracking_total_keys", self.engine.trackers.key_count());
+        report.field("tracking_total_items", self.engine.trackers.item_count());
+        report.field("tracking_total_prefixes", self.engine.trackers.prefix_count());
+    }
+
+    /// The commands that have been run or refused.
+    pub fn used_commands(&self) -> impl Iterator<Item = (&'static str, CommandTotals<'_>)> {
+        let all = self
+            .engine
+            .commands()
+            .all()
+            .iter()
+            .map(|command| (command.name, self.totals.of(command)));
+        all.filter(|(_, totals)| totals.calls + totals.rejected > 0)
+    }
+
+    fn commands(&self, report: &mut Report) {
+        for (name, CommandTotals { calls, nanos, rejected, failed, .. }) in self.used_commands() {
+            let (usec, per_call) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
+            report.field(
+                format_args!("cmdstat_{name}"),
+                format_args!("calls={calls},usec={usec},usec_per_call={per_call:.2},rejected_calls={rejected},failed_calls={failed}"),
+            );
+        }
+    }
+
+    fn errors(&self, report: &mut Report) {
+        for (code, count) in self.engine.stats.errors() {
+            let code = String::from_utf8_lossy(&code).replace(['#', ':'], "_");
+            report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+        }
+    }
+
+    fn percentiles(&self, report: &mut Report) {
+        let config = self.engine.config();
+        let percents = &config.latency_tracking_info_percentiles;
+        let is_on = config.latency_tracking && !percents.is_empty();
+        for (name, totals) in self.used_commands().filter(|(_, totals)| is_on && totals.calls > 0) {
+            let percentiles = percents.iter().map(|&percent| {
+                format!("p{percent}={:.3}", percentile_nanos(&totals, percent) / 1000.0)
+            });
+            report.field(
+                format_args!("latency_percentiles_usec_{name}"),
+                percentiles.collect::<Vec<_>>().join(","),
+            );
+        }
+    }
+
+    fn keyspace(&self, report: &mut Report) {
+        for (index, db) in self.census.dbs().iter().enumerate().filter(|(_, db)| db.keys > 0) {
+            let mean_expiry_ms =
+                db.total_expiry_ms.checked_div(db.volatile_keys as u128).unwrap_or(0);
+            let avg_ttl = mean_expiry_ms.saturating_sub(self.engine.clock.now_ms().into());
+            report.field(
+                format_args!("db{index}"),
+                format_args!(
+                    "keys={},expires={},avg_ttl={avg_ttl},subexpiry={}",
+                    db.keys, db.volatile_keys, db.volatile_hashes
+                ),
+            );
+        }
+    }
+}
+
+fn cpu(report: &mut Report) {
+    // SAFETY: all-zero bytes are a valid `rusage`, and the call only fills it in.
+    let usage = unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &raw mut usage);
+        usage
+    };
+    for (name, time) in [("used_cpu_sys", usage.ru_stime), ("used_cpu_user", usage.ru_utime)] {
+        report.field(name, format_args!("{}.{:06}", time.tv_sec, time.tv_usec));
+    }
+}
+
+/// Interpolates within the bucket that the percentile falls in.
+fn percentile_nanos(totals: &CommandTotals<'_>, percent: f64) -> f64 {
+    let mut rank = totals.calls as f64 * percent / 100.0;
+    for (bucket, count) in totals.histogram.iter().map(|&count| count as f64).enumerate() {
+        if count > 0.0 && rank <= count {
+            let low = bucket.checked_sub(1).map_or(0, bucket_bound_nanos) as f64;
+            return low + (bucket_bound_nanos(bucket) as f64 - low) * rank / count;
+        }
+        rank -= count;
+    }
+    0.0
+}
+
+fn human(bytes: u64) -> String {
+    match bytes.checked_ilog2().unwrap_or(0) / 10 {
+        0 => format!("{bytes}B"),
+        power => format!(
+            "{:.2}{}",
+            bytes as f64 / (1_u64 << (10 * power)) as f64,
+            char::from(b"KMGTPE"[power as usize - 1])
+        ),
+    }
+}

@@ -1,0 +1,128 @@
+//! What operators see: INFO, SLOWLOG, MONITOR, LATENCY, MEMORY, `/metrics` and the probes.
+//!
+//! Commands only bump per-worker counters and send the odd report. The metrics task gathers
+//! those, on the control thread, where no script can hold it up.
+
+mod census;
+mod exposition;
+mod http;
+mod info;
+mod latency;
+mod memory;
+mod metrics;
+mod monitor;
+mod slowlog;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::census::CensusTaker;
+use self::latency::Spikes;
+use self::slowlog::Slowlog;
+use crate::engine::{Categories, Counter, Engine, Family, Service};
+
+pub const FAMILY: Family = Family {
+    group: "server",
+    categories: Categories::empty(),
+    commands: || {
+        [
+            info::commands(),
+            latency::commands(),
+            memory::commands(),
+            monitor::commands(),
+            slowlog::commands(),
+        ]
+        .concat()
+    },
+};
+
+const RATE_PERIOD: Duration = Duration::from_millis(500);
+const RATE_SAMPLES: usize = 4;
+
+pub struct Telemetry {
+    /// Identifies this run of the process.
+    run_id: String,
+    startup_bytes: u64,
+    slowlog: Mutex<Slowlog>,
+    spikes: Mutex<Spikes>,
+    /// Commands run, bytes read and bytes written, at the last few samples.
+    traffic: Mutex<VecDeque<(Instant, [u64; 3])>>,
+    census: CensusTaker,
+}
+
+impl Default for Telemetry {
+    fn default() -> Self {
+        Self {
+            run_id: crate::random_id(),
+            startup_bytes: crate::memory::used_bytes(),
+            slowlog: Mutex::default(),
+            spikes: Mutex::default(),
+            traffic: Mutex::default(),
+            census: CensusTaker::default(),
+        }
+    }
+}
+
+impl Telemetry {
+    /// Files the reports of slow commands. The metrics task does this as they arrive, and a
+    /// reader does it first, so that a client always finds its own last command.
+    fn gather(&self, engine: &Engine) {
+        let mut slowlog = self.slowlog.lock();
+        let config = engine.config();
+        for report in engine.slow_commands.drain() {
+            if report.is_spike {
+                let event = if report.is_fast_command { "fast-command" } else { "command" };
+                self.spikes.lock().add(event, report.at_secs, report.duration_us / 1000);
+            }
+            if report.is_for_slowlog {
+                slowlog.add(report, config.slowlog_max_len);
+            }
+        }
+    }
+
+    fn sample_traffic(&self, engine: &Engine) {
+        let totals = engine.stats.totals();
+        let mut traffic = self.traffic.lock();
+        traffic.truncate(RATE_SAMPLES - 1);
+        traffic.push_front((
+            Instant::now(),
+            [totals.calls(), totals.get(Counter::InputBytes), totals.get(Counter::OutputBytes)],
+        ));
+    }
+
+    /// Commands, bytes read and bytes written per second, lately.
+    fn rates(&self) -> [f64; 3] {
+        let traffic = self.traffic.lock();
+        let (Some((end, last)), Some((start, first))) = (traffic.front(), traffic.back()) else {
+            return [0.0; 3];
+        };
+        let secs = (*end - *start).max(RATE_PERIOD).as_secs_f64();
+        std::array::from_fn(|index| last[index].saturating_sub(first[index]) as f64 / secs)
+    }
+}
+
+impl Service for Telemetry {
+    fn start(&self, engine: &Arc<Engine>) -> Result<(), String> {
+        http::start(engine)?;
+        engine.control.spawn(metrics_task(engine.clone()));
+        Ok(())
+    }
+
+    fn reset_stats(&self) {
+        self.traffic.lock().clear();
+    }
+}
+
+async fn metrics_task(engine: Arc<Engine>) {
+    let telemetry = engine.service::<Telemetry>();
+    let mut period = tokio::time::interval(RATE_PERIOD);
+    loop {
+        tokio::select! {
+            _ = period.tick() => telemetry.sample_traffic(&engine),
+            () = engine.slow_commands.arrival() => telemetry.gather(&engine),
+        }
+    }
+}
