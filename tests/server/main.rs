@@ -1,0 +1,5 @@
+//! Tests that talk to real server processes over loopback, with one module per command family.
+//!
+//! They share one binary so that the suite links once. `support` explains how to write one.
+
+mod support;
