@@ -7,7 +7,12 @@ pub mod client;
 mod connection;
 pub mod debug;
 mod introspection;
+mod keys;
+mod list;
+mod sampling;
+mod scan;
 mod server;
+mod set;
 mod string;
 mod transaction;
 
@@ -18,7 +23,11 @@ pub const FAMILIES: &[Family] = &[
     connection::FAMILY,
     debug::FAMILY,
     introspection::FAMILY,
+    keys::FAMILY,
+    keys::SORT_FAMILY,
+    list::FAMILY,
     server::FAMILY,
+    set::FAMILY,
     string::FAMILY,
     transaction::FAMILY,
 ];

@@ -32,6 +32,9 @@ pub trait User: Any + Send + Sync {
     /// Checks a command, with its keys and channels, against the user's present rules.
     /// This runs for every command, so a user who may do anything should say so quickly.
     fn authorize(&self, engine: &Engine, attempt: Attempt<'_>) -> Result;
+
+    /// Asked by commands that find their keys from data, as SORT does with BY and GET.
+    fn may_read_all_keys(&self) -> bool;
 }
 
 #[derive(Clone, Copy)]

@@ -10,6 +10,7 @@ use self::hash::Hash;
 use self::list::List;
 use self::set::Set;
 use self::zset::SortedSet;
+use crate::protocol::number::parse_i64;
 
 /// A value with an allocation of its own. Small strings live inside their key's entry instead.
 #[derive(Clone)]
@@ -97,6 +98,20 @@ impl View<'_> {
             Self::Set(_) => Type::Set,
             Self::Hash(_) => Type::Hash,
             Self::SortedSet(_) => Type::SortedSet,
+        }
+    }
+
+    /// Redis's name for the form in which it would store the value.
+    pub fn encoding(self) -> &'static str {
+        const MAX_EMBEDDED_BYTES: usize = 44;
+        match self {
+            Self::String(bytes) if parse_i64(bytes).is_some() => "int",
+            Self::String(bytes) if bytes.len() <= MAX_EMBEDDED_BYTES => "embstr",
+            Self::String(_) => "raw",
+            Self::List(list) => list.encoding(),
+            Self::Set(set) => set.encoding(),
+            Self::Hash(hash) => hash.encoding(),
+            Self::SortedSet(zset) => zset.encoding(),
         }
     }
 

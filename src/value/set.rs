@@ -202,6 +202,13 @@ impl Set {
         }
     }
 
+    /// Removes a member chosen uniformly at random, and hands it over.
+    pub fn pop_random(&mut self) -> Option<Thin> {
+        let member = Thin::new(&self.random()?.text());
+        self.remove(&member);
+        Some(member)
+    }
+
     /// One step of a scan, as [`Table::scan`] takes it. A compact set is visited whole.
     pub fn scan<'a>(&'a self, cursor: u32, mut visit: impl FnMut(Element<'a>)) -> Option<u32> {
         if let Form::Hashed(table) = &self.0 {

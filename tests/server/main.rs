@@ -2,4 +2,9 @@
 //!
 //! They share one binary so that the suite links once. `support` explains how to write one.
 
+mod keys;
+mod list;
+mod list_blocking;
+mod set;
+mod sort;
 mod support;

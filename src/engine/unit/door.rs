@@ -60,6 +60,12 @@ impl Ctx<'_> {
         self.look_up(key, Purpose::Inspect)
     }
 
+    /// Applies any expiry that is due at `key`, and tells whether the key is left. It counts as
+    /// neither a use nor a lookup, so it suits keys that came straight from [`Ctx::db`].
+    pub fn survives_expiry(&mut self, key: &[u8]) -> bool {
+        self.find(key, Purpose::Inspect).slot.is_some()
+    }
+
     /// A look with no side effect at all, so that several can be held together.
     /// Look each key up in the ordinary way first.
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {

@@ -8,7 +8,7 @@ mod chain;
 #[cfg(test)]
 mod tests;
 
-use std::mem;
+use std::{iter, mem};
 
 use self::chain::Chain;
 use crate::structures::listpack::{Element, Listpack, Offset};
@@ -134,6 +134,12 @@ impl List {
         self.nodes().flat_map(Listpack::iter)
     }
 
+    /// The elements as they are met from `end`.
+    pub fn iter_at(&self, end: End) -> impl Iterator<Item = Element<'_>> {
+        let mut all = self.iter();
+        iter::from_fn(move || if end == End::Left { all.next() } else { all.next_back() })
+    }
+
     /// The elements from number `index` on.
     pub fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
         let (node, index) = self.locate(index).unwrap_or((usize::MAX, 0));
@@ -147,21 +153,6 @@ impl List {
             Form::Packed(node) if limit.admits(node, value) => node.insert(end.of(node), value),
             _ => self.chain().push(end, value, limit),
         }
-    }
-
-    /// Removes up to `count` elements at `end`, showing each to `visit`, the outermost first.
-    pub fn pop(
-        &mut self,
-        end: End,
-        count: usize,
-        limit: NodeLimit,
-        mut visit: impl FnMut(Element<'_>),
-    ) {
-        match end {
-            End::Left => self.iter().take(count).for_each(&mut visit),
-            End::Right => self.iter().rev().take(count).for_each(&mut visit),
-        }
-        self.discard(end, count, limit);
     }
 
     /// Removes up to `count` elements at `end`, without reading the nodes that go whole.

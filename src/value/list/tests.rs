@@ -29,8 +29,9 @@ fn behaves_like_a_vec_under_every_kind_of_limit() {
             let mirror = |model: &mut Vec<_>| (end == End::Right).then(|| model.reverse());
             match rng.u8(..9) {
                 0 => {
-                    let mut popped = Vec::new();
-                    list.pop(end, count, limit, |element| popped.push(element.to_vec()));
+                    let popped: Vec<_> =
+                        list.iter_at(end).take(count).map(Element::to_vec).collect();
+                    list.discard(end, count, limit);
                     mirror(&mut model);
                     assert!(model.drain(..count.min(model.len())).eq(popped));
                     mirror(&mut model);
