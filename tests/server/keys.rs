@@ -24,7 +24,8 @@ fn keys_are_counted_and_removed_across_shards() {
 
 #[test]
 fn unlink_frees_a_large_value_in_the_background() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     client.pipeline((0..200).map(|number| format!("SADD s member{number}")));
     client.check("UNLINK s -> 1");
     client.await_info("lazyfreed_objects", 1);
@@ -207,7 +208,8 @@ fn keys_are_listed_by_pattern_and_type() {
 
 #[test]
 fn randomkey_reaches_every_key() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     client.pipeline((0..10).map(|key| format!("SET {key} x")));
     let drawn: BTreeSet<_> =
         client.pipeline(["RANDOMKEY"; 500]).iter().map(|key| key.integer()).collect();
@@ -216,17 +218,15 @@ fn randomkey_reaches_every_key() {
 
 #[test]
 fn expired_keys_are_never_listed() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     client.check("DEBUG SET-ACTIVE-EXPIRE 0\nSET lasting x");
     for step in
         [r#"KEYS * -> ["lasting"]"#, r#"SCAN 0 -> ["0", ["lasting"]]"#, r#"RANDOMKEY -> "lasting""#]
     {
-        client.pipeline(
-            ["a", "b", "c", "last"]
-                .map(|key| format!("SET {key} x\nPEXPIRE {key} 1"))
-                .iter()
-                .flat_map(|lines| lines.lines()),
-        );
+        for key in ["a", "b", "c", "last"] {
+            client.check(&format!("SET {key} x\nPEXPIRE {key} 1"));
+        }
         client.eventually("EXISTS last -> 0");
         client.check(step);
     }
@@ -236,7 +236,8 @@ fn expired_keys_are_never_listed() {
 fn check_scan_under_churn(scan: &str, add: impl Fn(String) -> String, remove: &str) {
     const BATCH: usize = 1000;
     const BATCHES: usize = 20;
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     let lasting: BTreeSet<_> = (0..BATCH).map(|number| format!("lasting{number}")).collect();
     client.pipeline(lasting.iter().cloned().map(&add));
     let churn = |client: &mut Client, round: usize| {

@@ -3,10 +3,8 @@ use crate::support::{Server, check};
 /// Runs a transcript on lists of one listpack, and again on lists of many small ones.
 #[track_caller]
 fn check_both_encodings(transcript: &str) {
-    let mut client = Server::start().client();
-    client.check(transcript);
-    client.check("FLUSHALL\nCONFIG SET list-max-listpack-size 2");
-    client.check(transcript);
+    check(transcript);
+    Server::with_args(&["--list-max-listpack-size", "2"]).client().check(transcript);
 }
 
 #[test]
@@ -147,7 +145,8 @@ fn the_encoding_follows_the_size() {
 
 #[test]
 fn other_types_are_refused() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     client.check("SET k text");
     let commands = "LPUSH k a, RPUSHX k a, LPOP k 0, LLEN k, LINDEX k 0, LRANGE k 0 1, LSET k 0 a, \
         LREM k 0 a, LTRIM k 0 1, LINSERT k AFTER a b, LPOS k a, RPOPLPUSH k l, LMPOP 2 l k LEFT, \

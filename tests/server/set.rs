@@ -2,13 +2,13 @@ use std::collections::BTreeSet;
 
 use crate::support::{Server, check, check_resp3};
 
-/// Runs a transcript whose members are integers on intsets, on listpacks and on hash tables.
+/// Runs a transcript on intsets, listpacks and hash tables. Each `~` marks a member that is an
+/// integer in the first run, and text in the others.
 #[track_caller]
 fn check_every_encoding(transcript: &str) {
-    let mut client = Server::start().client();
-    for (mark, most_entries) in [("", 128), ("x", 128), ("x", 0)] {
-        client.check(&format!("FLUSHALL\nCONFIG SET set-max-listpack-entries {most_entries}"));
-        client.check(&transcript.replace('~', mark));
+    for (mark, most_entries) in [("", "128"), ("x", "128"), ("x", "0")] {
+        let server = Server::with_args(&["--set-max-listpack-entries", most_entries]);
+        server.client().check(&transcript.replace('~', mark));
     }
 }
 
@@ -83,7 +83,8 @@ fn sets_combine_across_shards() {
 
 #[test]
 fn a_difference_from_many_small_sets() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     let numbers: Vec<_> = (0..100).map(|number| number.to_string()).collect();
     client.check(&format!("SADD all {}", numbers.join(" ")));
     client.pipeline(numbers.iter().map(|number| format!("SADD {number} {number}")));
@@ -108,7 +109,8 @@ fn bad_counts_are_refused() {
 
 #[test]
 fn random_members_are_distinct_unless_the_count_is_negative() {
-    let mut client = Server::start().client();
+    let server = Server::start();
+    let mut client = server.client();
     for (prefix, len) in [("", 30), ("x", 30), ("x", 150)] {
         let all: BTreeSet<_> = (0..len).map(|number| format!("{prefix}{number}")).collect();
         client.pipeline(all.iter().map(|member| format!("SADD s {member}")));
