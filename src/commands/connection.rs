@@ -26,7 +26,7 @@ fn commands() -> Vec<Spec> {
             .doc("6.0.0", "[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol version and describes the server."),
         Spec::new("quit", quit).arity(-1).flags(parting)
             .doc("1.0.0", "", "Closes the connection."),
-        Spec::new("reset", reset).flags(parting)
+        Spec::new("reset", reset).flags(parting - Flags::ALLOW_BUSY).scope(Scope::Broker)
             .doc("6.2.0", "", "Returns the connection to its initial state."),
     ]
 }
@@ -120,6 +120,7 @@ fn quit(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn reset(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    super::pubsub::unsubscribe_silently(ctx);
     ctx.session.reset();
     ctx.session.client.profile().name.clear();
     switch_protocol(ctx, Protocol::Resp2, out);

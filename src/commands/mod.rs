@@ -3,12 +3,15 @@
 //! To add a command, give its family a row and a function, and its test file a test.
 
 pub mod args;
+mod bitmap;
 pub mod client;
 mod connection;
 pub mod debug;
+mod hyperloglog;
 mod introspection;
 mod keys;
 mod list;
+mod pubsub;
 mod sampling;
 mod scan;
 mod server;
@@ -19,13 +22,16 @@ mod transaction;
 use crate::engine::Family;
 
 pub const FAMILIES: &[Family] = &[
+    bitmap::FAMILY,
     client::FAMILY,
     connection::FAMILY,
     debug::FAMILY,
+    hyperloglog::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
     keys::SORT_FAMILY,
     list::FAMILY,
+    pubsub::FAMILY,
     server::FAMILY,
     set::FAMILY,
     string::FAMILY,

@@ -2,9 +2,14 @@
 //!
 //! They share one binary so that the suite links once. `support` explains how to write one.
 
+mod bitmap;
+mod hyperloglog;
 mod keys;
 mod list;
 mod list_blocking;
+mod notifications;
+mod pubsub;
 mod set;
 mod sort;
+mod string;
 mod support;

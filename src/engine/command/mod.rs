@@ -121,6 +121,7 @@ pub struct Spec {
     pub(super) handler: Option<Handler>,
     pub(super) is_secret: Option<fn(Args, usize) -> bool>,
     pub(super) refine_flags: Option<fn(&Engine, Args) -> Option<Flags>>,
+    refine_access: Option<fn(Args) -> Access>,
 }
 
 impl Spec {
@@ -143,6 +144,7 @@ impl Spec {
             handler: None,
             is_secret: None,
             refine_flags: None,
+            refine_access: None,
         }
     }
 
@@ -187,12 +189,18 @@ impl Spec {
         Self { refine_flags: Some(refine), ..self }
     }
 
+    /// For a command such as SET, whose options say whether it reads its key.
+    pub fn refine_access(self, refine: fn(Args) -> Access) -> Self {
+        Self { refine_access: Some(refine), ..self }
+    }
+
     /// The keys in `args`, with what the command does to each.
     #[inline]
     pub fn keys_in<'a>(&self, args: Args<'a>) -> impl Iterator<Item = (&'a [u8], Access)> {
-        self.keys
-            .iter()
-            .flat_map(move |keys| keys.search.find(args).map(move |at| (args[at], keys.access)))
+        self.keys.iter().flat_map(move |keys| {
+            let access = self.refine_access.map_or(keys.access, |refine| refine(args));
+            keys.search.find(args).map(move |at| (args[at], access))
+        })
     }
 
     /// The arguments as a log may show them.

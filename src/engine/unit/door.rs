@@ -94,6 +94,33 @@ impl Ctx<'_> {
     #[inline]
     pub fn set_string(&mut self, key: &[u8], bytes: &[u8], expiry: Expiry, event: Event) {
         let place = self.find(key, Purpose::Write);
+        self.write_string(place, key, bytes, expiry, event);
+    }
+
+    /// Like [`Ctx::set_string`], for a string that depends on the old entry, in one lookup.
+    /// If `decide` gives none, nothing changes. Returns what it gave.
+    #[inline]
+    pub fn update_string<B: AsRef<[u8]>>(
+        &mut self,
+        key: &[u8],
+        expiry: Expiry,
+        event: Event,
+        decide: impl FnOnce(Option<&Entry>) -> Result<Option<B>>,
+    ) -> Result<Option<B>> {
+        let place = self.find(key, Purpose::Write);
+        let new = decide(place.slot.map(|slot| &self.db(place.shard)[slot]))?;
+        Ok(new.inspect(|bytes| self.write_string(place, key, bytes.as_ref(), expiry, event)))
+    }
+
+    #[inline]
+    fn write_string(
+        &mut self,
+        place: Place,
+        key: &[u8],
+        bytes: &[u8],
+        expiry: Expiry,
+        event: Event,
+    ) {
         self.before_change(place, key);
         let db = self.db_mut(place.shard);
         let expires_at_ms = match expiry {

@@ -111,12 +111,16 @@ mod avx2 {
         let (blocks, tail) = bytes.as_chunks::<{ 16 * VECTOR_BYTES }>();
         let [mut ones, mut twos, mut fours, mut eights, mut total] = [_mm256_setzero_si256(); 5];
         for block in blocks {
-            let vectors = block.as_chunks().0;
-            let mut two = |at: usize| add(&mut ones, load(&vectors[at]), load(&vectors[at + 1]));
-            let mut four = |at: usize| add(&mut twos, two(at), two(at + 2));
-            let mut eight = |at: usize| add(&mut fours, four(at), four(at + 4));
-            let sixteens = add(&mut eights, eight(0), eight(8));
-            total = _mm256_add_epi64(total, count_lanes(sixteens));
+            let mut carries = [_mm256_setzero_si256(); 8];
+            for (carry, [a, b]) in carries.iter_mut().zip(block.as_chunks().0.as_chunks().0) {
+                *carry = add(&mut ones, load(a), load(b));
+            }
+            for (digit, pairs) in [(&mut twos, 4), (&mut fours, 2), (&mut eights, 1)] {
+                for at in 0..pairs {
+                    carries[at] = add(digit, carries[2 * at], carries[2 * at + 1]);
+                }
+            }
+            total = _mm256_add_epi64(total, count_lanes(carries[0]));
         }
         for digit in [eights, fours, twos, ones] {
             total = _mm256_add_epi64(_mm256_slli_epi64::<1>(total), count_lanes(digit));

@@ -3,7 +3,7 @@
 pub mod field;
 mod kernels;
 
-use std::ops::RangeInclusive;
+use std::ops::Range;
 
 use kernels::Kernels;
 
@@ -25,20 +25,21 @@ pub fn flip(bitmap: &mut [u8], offset: u64) {
     bitmap[byte_of(offset)] ^= mask_of(offset);
 }
 
-/// The number of set bits in a non-empty range that lies inside the bitmap.
-pub fn count(bitmap: &[u8], bits: RangeInclusive<u64>) -> u64 {
-    let (first, last) = (byte_of(*bits.start()), byte_of(*bits.end()));
-    let before = bitmap[first] & !bits_from(*bits.start());
-    let after = bitmap[last] & bits_from(*bits.end()) >> 1;
-    Kernels::best().count(&bitmap[first..=last])
-        - u64::from(before.count_ones() + after.count_ones())
+/// The number of set bits in a range that lies inside the bitmap.
+pub fn count(bitmap: &[u8], bits: Range<u64>) -> u64 {
+    let Some(last_bit) = bits.clone().next_back() else { return 0 };
+    let (first, last) = (byte_of(bits.start), byte_of(last_bit));
+    let before = bitmap[first] & !bits_from(bits.start);
+    let after = bitmap[last] & (bits_from(last_bit) >> 1);
+    let outside = before.count_ones() + after.count_ones();
+    Kernels::best().count(&bitmap[first..=last]) - u64::from(outside)
 }
 
-/// The offset of the first bit equal to `bit`, in a non-empty range that lies inside the bitmap.
-pub fn position(bitmap: &[u8], bits: RangeInclusive<u64>, bit: bool) -> Option<u64> {
-    let (first, last) = (byte_of(*bits.start()), byte_of(*bits.end()));
+/// The offset of the first bit equal to `bit`, in a range that lies inside the bitmap.
+pub fn position(bitmap: &[u8], bits: Range<u64>, bit: bool) -> Option<u64> {
+    let (first, last) = (byte_of(bits.start), byte_of(bits.clone().next_back()?));
     let filler = if bit { 0x00 } else { 0xff };
-    let (index, hits) = match (bitmap[first] ^ filler) & bits_from(*bits.start()) {
+    let (index, hits) = match (bitmap[first] ^ filler) & bits_from(bits.start) {
         0 => {
             let index = first + 1 + Kernels::best().run_length(&bitmap[first + 1..=last], filler);
             (index, bitmap.get(index)? ^ filler)
@@ -99,7 +100,7 @@ mod tests {
             let len = bitmap.len() as u64 * 8;
             (0..rng.usize(..6)).for_each(|_| flip(&mut bitmap, rng.u64(..len)));
             let start = rng.u64(..len);
-            let bits = start..=rng.u64(start..len);
+            let bits = start..rng.u64(start..=len);
 
             let set = bits.clone().filter(|&at| get(&bitmap, at));
             assert_eq!(count(&bitmap, bits.clone()), set.count() as u64);

@@ -15,8 +15,11 @@ pub fn raise(body: &mut [u8], Observation { index, rank }: Observation) {
     let group = &mut body.as_chunks_mut().0[index / 4];
     let mut ranks = unpack(*group);
     ranks[index % 4] = ranks[index % 4].max(rank);
-    let packed = ranks.iter().rfold(0, |packed, &rank| packed << REGISTER_BITS | u32::from(rank));
-    group.copy_from_slice(&packed.to_le_bytes()[..3]);
+    *group = pack(ranks);
+}
+
+pub fn encode(registers: &Registers) -> impl Iterator<Item = u8> {
+    registers.0.as_chunks().0.iter().flat_map(|&ranks| pack(ranks))
 }
 
 pub fn merge_into(body: &[u8], union: &mut Registers) {
@@ -29,6 +32,12 @@ pub fn merge_into(body: &[u8], union: &mut Registers) {
             *highest = rank.max(*highest);
         }
     }
+}
+
+fn pack(ranks: [u8; 4]) -> [u8; 3] {
+    let packed = ranks.iter().rfold(0, |packed, &rank| packed << REGISTER_BITS | u32::from(rank));
+    let [low, middle, high, _] = packed.to_le_bytes();
+    [low, middle, high]
 }
 
 fn unpack([low, middle, high]: [u8; 3]) -> [u8; 4] {

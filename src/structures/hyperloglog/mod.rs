@@ -132,30 +132,30 @@ impl HyperLogLog<&mut Vec<u8>> {
         max_sparse_bytes: usize,
     ) {
         for seen in observations {
-            if self.is_dense() || sparse::raise(self.0, seen, max_sparse_bytes).is_err() {
-                self.make_dense();
-                dense::raise(&mut self.0[HEADER_BYTES..], seen);
+            if !self.is_dense() {
+                if sparse::raise(self.0, seen, max_sparse_bytes).is_ok() {
+                    continue;
+                }
+                let mut registers = Box::new(Registers::EMPTY);
+                sparse::merge_into(self.body(), &mut registers);
+                self.store_dense(&registers);
             }
+            dense::raise(&mut self.0[HEADER_BYTES..], seen);
         }
+        self.cache_count(self.count_field() | STALE);
+    }
+
+    /// Replaces all the registers.
+    pub fn store_dense(&mut self, registers: &Registers) {
+        self.0.truncate(HEADER_BYTES);
+        self.0.reserve_exact(dense::BYTES);
+        self.0.extend(dense::encode(registers));
+        self.0[ENCODING_AT] = DENSE;
         self.cache_count(self.count_field() | STALE);
     }
 
     pub fn cache_count(&mut self, count: u64) {
         self.0[COUNT_AT..HEADER_BYTES].copy_from_slice(&count.to_le_bytes());
-    }
-
-    /// The counter must have passed [`Self::news`] or [`Self::merge_into`].
-    pub fn make_dense(&mut self) {
-        if self.is_dense() {
-            return;
-        }
-        let mut registers = Box::new(Registers::EMPTY);
-        sparse::merge_into(self.body(), &mut registers);
-        let mut bytes = vec![0; HEADER_BYTES + dense::BYTES];
-        bytes[..HEADER_BYTES].copy_from_slice(&self.0[..HEADER_BYTES]);
-        bytes[ENCODING_AT] = DENSE;
-        registers.observations().for_each(|seen| dense::raise(&mut bytes[HEADER_BYTES..], seen));
-        *self.0 = bytes;
     }
 }
 

@@ -1,0 +1,249 @@
+//! SET, and the commands that share its options.
+//!
+//! The journal gets each outcome as an unconditional SET with an absolute expiry.
+
+use super::{delete, get, string_in};
+use crate::commands::args::TimeForm;
+use crate::commands::prelude::*;
+use crate::engine::Expiry;
+use crate::keyspace::Entry;
+
+const SET: Event = Event::string("set");
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Condition<'a> {
+    #[default]
+    Always,
+    Absent,
+    Present,
+    Equal(&'a [u8]),
+}
+
+impl Condition<'_> {
+    fn holds(self, entry: Option<&Entry>) -> Result<bool> {
+        Ok(match self {
+            Self::Always => true,
+            Self::Absent => entry.is_none(),
+            Self::Present => entry.is_some(),
+            Self::Equal(expected) => string_in(entry)? == Some(expected),
+        })
+    }
+}
+
+/// The expiry option as it was given. Its number is checked only once the syntax is known good.
+#[derive(Clone, Copy, Default)]
+enum Lifetime<'a> {
+    #[default]
+    Unstated,
+    Keep,
+    Persist,
+    Until(TimeForm, &'a [u8]),
+}
+
+impl Lifetime<'_> {
+    fn resolve(self, ctx: &Ctx) -> Result<Expiry> {
+        match self {
+            Self::Unstated | Self::Persist => Ok(Expiry::Clear),
+            Self::Keep => Ok(Expiry::Keep),
+            Self::Until(form, amount) => {
+                let amount = Some(args::integer(amount)?).filter(|&amount| amount > 0);
+                let at_ms = amount.and_then(|amount| form.deadline_ms(amount, ctx.now_ms()));
+                at_ms
+                    .map(|at_ms| Expiry::AtMs(at_ms as u64))
+                    .ok_or_else(|| Error::invalid_expiry(ctx.command().name))
+            }
+        }
+    }
+}
+
+/// The commands that take options, each with its own share of them.
+#[derive(Clone, Copy)]
+enum Dialect {
+    Set,
+    MSetEx,
+    GetEx,
+}
+
+#[derive(Default)]
+struct SetOptions<'a> {
+    condition: Condition<'a>,
+    lifetime: Lifetime<'a>,
+    returns_old: bool,
+}
+
+impl<'a> SetOptions<'a> {
+    /// An option may be repeated, but not contradicted.
+    fn parse(words: Args<'a>, dialect: Dialect) -> Result<Self> {
+        use {Condition::*, Dialect::*, Lifetime::*};
+
+        let (mut parsed, mut options) = (Self::default(), Options::new(words));
+        while let Some(option) = options.keyword() {
+            match (&*option, dialect, parsed.condition, parsed.lifetime) {
+                (b"NX", Set | MSetEx, Always | Absent, _) => parsed.condition = Absent,
+                (b"XX", Set | MSetEx, Always | Present, _) => parsed.condition = Present,
+                (b"IFEQ", Set, Always, _) => parsed.condition = Equal(options.value()?),
+                (b"GET", Set, ..) => parsed.returns_old = true,
+                (b"KEEPTTL", Set | MSetEx, _, Unstated | Keep) => parsed.lifetime = Keep,
+                (b"PERSIST", GetEx, _, Unstated | Persist) => parsed.lifetime = Persist,
+                (keyword, .., earlier) => {
+                    let form = TimeForm::from_keyword(keyword).filter(|&form| match earlier {
+                        Until(earlier, _) => earlier == form,
+                        other => matches!(other, Unstated),
+                    });
+                    parsed.lifetime = Until(form.ok_or(Error::SYNTAX)?, options.value()?);
+                }
+            }
+        }
+        Ok(parsed)
+    }
+}
+
+/// SET reads its key only if an option discloses something of the old value.
+pub fn access(args: Args) -> Access {
+    let reveals = args[3..].iter().any(|word| matches!(&*Keyword::of(word), b"GET" | b"IFEQ"));
+    if reveals { Access::EXCHANGE } else { Access::OVERWRITE }
+}
+
+pub fn set(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let (key, value) = (args[1], args[2]);
+    if args.len() > 3 {
+        return set_with(ctx, key, value, SetOptions::parse(&args[3..], Dialect::Set)?, out);
+    }
+    ctx.set_string(key, value, Expiry::Clear, SET);
+    out.ok();
+    Ok(())
+}
+
+pub fn setex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let lifetime = Lifetime::Until(TimeForm::InSecs, args[2]);
+    set_with(ctx, args[1], args[3], SetOptions { lifetime, ..SetOptions::default() }, out)
+}
+
+pub fn psetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let lifetime = Lifetime::Until(TimeForm::InMs, args[2]);
+    set_with(ctx, args[1], args[3], SetOptions { lifetime, ..SetOptions::default() }, out)
+}
+
+pub fn getset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    set_with(ctx, args[1], args[2], SetOptions { returns_old: true, ..SetOptions::default() }, out)
+}
+
+pub fn setnx(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let stored =
+        ctx.update_string(args[1], Expiry::Clear, SET, |old| Ok(old.is_none().then_some(args[2])))?;
+    out.integer(stored.is_some().into());
+    Ok(())
+}
+
+fn set_with(
+    ctx: &mut Ctx,
+    key: &[u8],
+    value: &[u8],
+    options: SetOptions,
+    out: &mut dyn Reply,
+) -> Result {
+    let expiry = options.lifetime.resolve(ctx)?;
+    let stored = ctx.update_string(key, expiry, SET, |old| {
+        let holds = options.condition.holds(old)?;
+        match (options.returns_old, holds) {
+            (true, _) => out.bulk_or_null(string_in(old)?),
+            (false, true) => out.ok(),
+            (false, false) => out.null(),
+        }
+        Ok(holds.then_some(value))
+    })?;
+    if stored.is_some() {
+        report_stored(ctx, key, value, expiry);
+    }
+    Ok(())
+}
+
+/// Journals a string that was just stored, and announces its expiry.
+fn report_stored(ctx: &mut Ctx, key: &[u8], value: &[u8], expiry: Expiry) {
+    match expiry {
+        Expiry::Clear => ctx.journal_as(&[b"SET", key, value]),
+        Expiry::Keep => ctx.journal_as(&[b"SET", key, value, b"KEEPTTL"]),
+        Expiry::AtMs(at_ms) => {
+            ctx.notify(key, Event::EXPIRE);
+            if ctx.is_journaling() {
+                ctx.journal_as(&[
+                    b"SET",
+                    key,
+                    value,
+                    b"PXAT",
+                    itoa::Buffer::new().format(at_ms).as_bytes(),
+                ]);
+            }
+        }
+    }
+}
+
+pub fn mset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    for [key, value] in pairs(ctx, args)? {
+        ctx.set_string(key, value, Expiry::Clear, SET);
+    }
+    out.ok();
+    Ok(())
+}
+
+pub fn msetnx(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let pairs = pairs(ctx, args)?;
+    let all_absent = pairs.iter().all(|[key, _]| ctx.inspect(key).is_none());
+    if all_absent {
+        pairs.iter().for_each(|[key, value]| ctx.set_string(key, value, Expiry::Clear, SET));
+    }
+    out.integer(all_absent.into());
+    Ok(())
+}
+
+fn pairs<'a>(ctx: &Ctx, args: Args<'a>) -> Result<&'a [[&'a [u8]; 2]]> {
+    match args[1..].as_chunks() {
+        (pairs, []) => Ok(pairs),
+        _ => Err(Error::arity(ctx.command().name)),
+    }
+}
+
+pub fn msetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    const BAD_COUNT: Error = Error::fixed("ERR invalid numkeys value or out of range");
+    let count = args::at_least(args[1], 1, BAD_COUNT)?;
+    i32::try_from(count).map_err(|_| BAD_COUNT)?;
+    let (pairs, rest) = args[2..].split_at_checked(count * 2).ok_or(Error::SYNTAX)?;
+    let (pairs, options) = (pairs.as_chunks().0, SetOptions::parse(rest, Dialect::MSetEx)?);
+    let expiry = options.lifetime.resolve(ctx)?;
+
+    let all_hold = options.condition == Condition::Always
+        || pairs.iter().all(|[key, _]| options.condition.holds(ctx.inspect(key)) == Ok(true));
+    if all_hold {
+        for [key, value] in pairs {
+            ctx.set_string(key, value, expiry, SET);
+            report_stored(ctx, key, value, expiry);
+        }
+    }
+    out.integer(all_hold.into());
+    Ok(())
+}
+
+pub fn getex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let (key, lifetime) = (args[1], SetOptions::parse(&args[2..], Dialect::GetEx)?.lifetime);
+    let entry = ctx.inspect(key);
+    if string_in(entry)?.is_none() {
+        out.null();
+        return Ok(());
+    }
+    let had_expiry = entry.and_then(Entry::expires_at_ms).is_some();
+    let expiry = lifetime.resolve(ctx)?;
+    get(ctx, args, out)?;
+    match (expiry, lifetime) {
+        (Expiry::AtMs(at_ms), _) if ctx.has_passed(at_ms as i64) => delete(ctx, key),
+        (Expiry::AtMs(at_ms), _) => {
+            ctx.set_expiry(key, Some(at_ms), Event::EXPIRE);
+            ctx.journal_as(&[b"PEXPIREAT", key, itoa::Buffer::new().format(at_ms).as_bytes()]);
+        }
+        (_, Lifetime::Persist) if had_expiry => {
+            ctx.set_expiry(key, None, Event::PERSIST);
+            ctx.journal_as(&[b"PERSIST", key]);
+        }
+        _ => {}
+    }
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! Keyspace notifications.
+
+use crate::support::*;
+
+/// A server that announces some classes of events, and a subscriber to all that it announces.
+struct Observed {
+    client: Client,
+    listener: Client,
+    _server: Server,
+}
+
+impl Observed {
+    fn with_classes(classes: &str) -> Self {
+        let server = Server::with_args(&["--notify-keyspace-events", classes]);
+        let (client, mut listener) = (server.client(), server.client());
+        listener.check("PSUBSCRIBE *");
+        Self { client, listener, _server: server }
+    }
+
+    /// Each line is a command, `=>`, and all its events in order, each as `event:key`.
+    #[track_caller]
+    fn check(&mut self, script: &str) {
+        for (command, expected) in script.trim().lines().map(|line| line.split_once("=>").unwrap())
+        {
+            self.client.check(command);
+            self.client.check("PUBLISH end ''");
+            let events: Vec<_> = std::iter::from_fn(|| self.next_event()).collect();
+            assert_eq!(events.join(" "), expected.trim(), "{command}");
+        }
+    }
+
+    fn next_event(&mut self) -> Option<String> {
+        let message = self.listener.receive().texts();
+        Some(format!("{}:{}", message[2].strip_prefix("__keyevent@0__:")?, message[3]))
+    }
+}
+
+#[test]
+fn an_event_goes_to_the_channels_of_its_key_and_of_its_name() {
+    let mut observed = Observed::with_classes("KEA");
+    observed.client.check("SELECT 3 \n SET k v");
+    observed.listener.check(
+        r#"
+        -> ["pmessage", "*", "__keyspace@3__:k", "set"]
+        -> ["pmessage", "*", "__keyevent@3__:set", "k"]
+        "#,
+    );
+}
+
+#[test]
+fn string_commands_announce_what_they_did() {
+    Observed::with_classes("E$g").check(
+        "
+        SET k 1 EX 100          => set:k expire:k
+        SET k 1 NX              =>
+        SETEX k 100 1           => set:k expire:k
+        GETEX k PERSIST         => persist:k
+        GETEX k PERSIST         =>
+        GETEX k EX 100          => expire:k
+        DECR k                  => incrby:k
+        INCRBYFLOAT k 1         => incrbyfloat:k
+        APPEND k x              => append:k
+        SETRANGE k 0 y          => setrange:k
+        SETRANGE k 0 ''         =>
+        GETSET k v              => set:k
+        GETEX k PXAT 1          => del:k
+        MSET a 1 b 2            => set:a set:b
+        MSETEX 2 a 1 b 2 EX 100 => set:a expire:a set:b expire:b
+        GETDEL a                => del:a
+        DELIFEQ b 2             => del:b
+        SETBIT b 7 0            => setbit:b
+        SETBIT b 7 0            =>
+        BITFIELD b SET u8 0 1   => setbit:b
+        BITFIELD b SET u8 0 1   =>
+        BITOP NOT d b           => set:d
+        BITOP NOT d missing     => del:d
+        PFADD h x               => pfadd:h
+        PFADD h x               =>
+        PFCOUNT h               =>
+        PFMERGE m h             => pfadd:m
+        ",
+    );
+}
+
+#[test]
+fn each_class_selects_its_own_events() {
+    let writes = [
+        ("$", "SET k v", "set:k"),
+        ("g", "RENAME k r", "rename_from:k rename_to:r"),
+        ("l", "RPUSH l x", "rpush:l"),
+        ("s", "SADD s x", "sadd:s"),
+        ("h", "HSET h f v", "hset:h"),
+        ("z", "ZADD z 1 x", "zadd:z"),
+        ("t", "XADD t * f v", "xadd:t"),
+        ("m", "GET missing", "keymiss:missing"),
+    ];
+    for (enabled, ..) in writes {
+        let mut observed = Observed::with_classes(&format!("E{enabled}"));
+        for (class, command, events) in writes {
+            observed.check(&format!("{command} => {}", if class == enabled { events } else { "" }));
+        }
+    }
+}
+
+#[test]
+fn a_key_is_announced_as_it_appears_and_as_it_empties() {
+    Observed::with_classes("EAn").check(
+        "
+        RPUSH l x => new:l rpush:l
+        RPUSH l y => rpush:l
+        LPOP l 2  => lpop:l del:l
+        INCR n    => new:n incrby:n
+        SET n 5   => set:n
+        ",
+    );
+}
+
+#[test]
+fn expiry_and_eviction_are_announced_without_any_access() {
+    let mut observed = Observed::with_classes("Exe");
+    observed.client.check("SET brief v PX 1 \n SET lasting v");
+    assert_eq!(observed.next_event().unwrap(), "expired:brief");
+    observed.client.check("CONFIG SET maxmemory-policy allkeys-lru maxmemory 1 \n PING");
+    assert_eq!(observed.next_event().unwrap(), "evicted:lasting");
+}
