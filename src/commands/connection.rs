@@ -2,10 +2,10 @@
 
 use super::client::checked_name;
 use super::prelude::*;
-use crate::REDIS_VERSION;
 use crate::engine::{Conditions, Suspension};
 use crate::protocol::Protocol;
 use crate::protocol::number::parse_i64;
+use crate::{REDIS_VERSION, acl};
 
 pub const FAMILY: Family =
     Family { group: "connection", categories: Categories::CONNECTION, commands };
@@ -63,10 +63,11 @@ fn hello(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             return Err(Error::fixed("ERR Protocol version is not an integer or out of range"));
         }
     };
-    let mut name = None;
+    let (mut name, mut login) = (None, None);
     let mut options = Options::new(args.get(2..).unwrap_or_default());
     while let Some(option) = options.keyword() {
         match (&*option, options.rest().len()) {
+            (b"AUTH", 2..) => login = Some((options.value()?, options.value()?)),
             (b"SETNAME", 1..) => name = Some(checked_name(options.value()?)?),
             _ => {
                 return Err(Error::quoting(
@@ -76,6 +77,9 @@ fn hello(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
                 ));
             }
         }
+    }
+    if let Some((user, password)) = login {
+        acl::authenticate(ctx, user, password)?;
     }
     if !ctx.session.is_authenticated {
         return Err(Error::fixed(

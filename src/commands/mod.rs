@@ -5,6 +5,7 @@
 pub mod args;
 mod bitmap;
 pub mod client;
+mod config;
 mod connection;
 pub mod debug;
 mod hyperloglog;
@@ -24,6 +25,7 @@ use crate::engine::Family;
 pub const FAMILIES: &[Family] = &[
     bitmap::FAMILY,
     client::FAMILY,
+    config::FAMILY,
     connection::FAMILY,
     debug::FAMILY,
     hyperloglog::FAMILY,

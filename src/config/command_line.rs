@@ -35,7 +35,7 @@ pub fn from_command_line(
 ) -> Result<Invocation> {
     let args: Vec<Vec<u8>> = args.into_iter().map(OsString::into_vec).collect();
     let args: Vec<&[u8]> = args.iter().map(Vec::as_slice).collect();
-    let mut loader = Loader::default();
+    let mut loader = Loader::starting_in(&Config::default().dir);
     let flags = match args[..] {
         [b"--help" | b"-h", ..] | [.., b"--help"] => return Ok(Invocation::Help),
         [b"--version" | b"-v", ..] => return Ok(Invocation::Version),

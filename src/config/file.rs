@@ -3,12 +3,15 @@
 //! Values are bytes, so a legacy code page needs no decoding: in a comment it is skipped, and in
 //! a password it stays as it is.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
+use parking_lot::Mutex;
+
 use super::table::MB;
-use crate::protocol::words::first_word;
+use crate::protocol::words::{first_word, quote};
 
 const MAX_FILE_BYTES: u64 = 64 * MB;
 const UTF8_BOM: &[u8] = "\u{feff}".as_bytes();
@@ -18,7 +21,7 @@ pub fn read_text(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// Reads to the end, turning UTF-16 into UTF-8 and dropping a byte-order mark.
-pub fn read_text_from(source: impl Read) -> io::Result<Vec<u8>> {
+pub(super) fn read_text_from(source: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
         return Err(io::Error::other("it is larger than 64 MB"));
@@ -55,7 +58,7 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     })
 }
 
-pub struct Line<'a> {
+pub(super) struct Line<'a> {
     /// The directive and its arguments. None on a blank line or a comment.
     pub words: Vec<Vec<u8>>,
     /// From the `#` to the end of the line.
@@ -88,4 +91,34 @@ fn starts_comment(words: &[Vec<u8>], rest: &[u8]) -> bool {
         }
         _ => rest.starts_with(b"#"),
     }
+}
+
+/// A word as a config file must spell it to read it back: in quotes, unless it is plain.
+pub fn written(word: &[u8]) -> Vec<u8> {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'\'');
+    if !word.is_empty() && word.iter().all(is_plain) { word.into() } else { quote(word).into() }
+}
+
+/// Gives a file new content, so that a crash leaves either all of it or none.
+///
+/// `content` is called under a lock, so of two racing writers the later has the newer state.
+pub fn replace(path: &Path, content: impl FnOnce() -> io::Result<Vec<u8>>) -> io::Result<()> {
+    static WRITER: Mutex<()> = Mutex::new(());
+    let _only_writer = WRITER.lock();
+    let content = content()?;
+    // A symbolic link stays one: its target is what gets replaced.
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let temporary = path.with_added_extension(format!("{}.tmp", &crate::random_id()[..8]));
+    let write = || {
+        // It may hold passwords, so nobody else can read it unless they could read the old one.
+        let mut file = File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;
+        if let Ok(metadata) = fs::metadata(&path) {
+            file.set_permissions(metadata.permissions())?;
+        }
+        file.write_all(&content)?;
+        file.sync_all()?;
+        fs::rename(&temporary, &path)
+    };
+    write().inspect_err(|_| _ = fs::remove_file(&temporary))?;
+    path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }

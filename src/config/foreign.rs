@@ -159,7 +159,6 @@ const IGNORED: &[Group] = &[
             ("cluster-slot-migration-log-max-len", "1000"),
             ("cluster-slot-stats-enabled", "no"),
             ("slot-migration-max-failover-repl-bytes", "0"),
-            ("tls-cluster", "no"),
         ],
     ),
     (
@@ -178,7 +177,7 @@ const IGNORED: &[Group] = &[
 const NO_CLUSTER: &str = "Skerry has no cluster mode";
 
 const REFUSED: &[Group] = &[
-    (NO_CLUSTER, &[("cluster-enabled", "no")]),
+    (NO_CLUSTER, &[("cluster-enabled", "no"), ("tls-cluster", "no")]),
     ("Skerry loads no modules", &[("loadmodule", "")]),
     (
         "take the command away with an ACL rule, as in `user default on >password ~* &* +@all -flushall`",

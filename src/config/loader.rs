@@ -33,10 +33,12 @@ pub(super) type Result<T = ()> = std::result::Result<T, ConfigError>;
 
 #[derive(Default)]
 pub(super) struct Loader {
-    config: Config,
+    pub config: Config,
     warnings: Vec<String>,
     /// The settings that any directive has named so far.
     given: HashSet<&'static str>,
+    /// Those among them that an included file has named.
+    included: HashSet<&'static str>,
     /// Whether the present source has had a `save`: its first replaces, and the others add.
     is_adding_save_rules: bool,
     /// The files being read, outermost first.
@@ -44,6 +46,20 @@ pub(super) struct Loader {
 }
 
 impl Loader {
+    pub fn starting_in(folder: &Path) -> Self {
+        let mut loader = Self::default();
+        (loader.config.dir, loader.config.extras.start_dir) = (folder.into(), folder.into());
+        loader
+    }
+
+    pub fn has_given(&self, name: &str) -> bool {
+        self.given.contains(name)
+    }
+
+    pub fn has_included(&self, name: &str) -> bool {
+        self.included.contains(name)
+    }
+
     pub fn read_main_file(&mut self, path: &Path) -> Result {
         self.config.extras.file = std::path::absolute(path).ok();
         self.read_file(path)
@@ -104,7 +120,7 @@ impl Loader {
             (b"include", _) => Err(ConfigError::new(place, "'include' takes one path")),
             (b"user", []) => Err(ConfigError::new(place, "'user' needs a name")),
             (b"user", _) => {
-                self.config.extras.users.push(args.to_vec());
+                self.config.extras.users.push((place.into(), args.to_vec()));
                 Ok(())
             }
             (name, _) => {
@@ -139,6 +155,9 @@ impl Loader {
         setting
             .set(&mut self.config, &value)
             .map_err(|cause| format!("{name} {shown}: {cause}"))?;
+        if self.reading.len() > 1 {
+            self.included.insert(name);
+        }
         if self.given.insert(name) {
             self.warnings.extend(setting.warning().map(|warning| format!("{place}: {warning}")));
         }

@@ -5,10 +5,11 @@
 //! engine's job.
 
 mod command_line;
-mod file;
+pub mod file;
 mod foreign;
 mod host;
 mod loader;
+mod rewrite;
 mod setting;
 mod syntax;
 mod table;
@@ -19,7 +20,7 @@ use std::path::PathBuf;
 
 pub use command_line::{Invocation, from_command_line, help};
 pub use host::memory_limit_bytes;
-pub use loader::ConfigError;
+pub use rewrite::rewritten;
 pub use setting::{Setting, Support, Traits};
 pub use table::Config;
 pub use values::*;
@@ -29,8 +30,12 @@ pub use values::*;
 pub struct Extras {
     /// The absolute path of the config file, if the server was started with one.
     pub file: Option<PathBuf>,
-    /// The words after each `user` directive: a name, then ACL rules.
-    pub users: Vec<Vec<Vec<u8>>>,
+    /// Where each `user` directive stands, and its words: a name, then ACL rules.
+    pub users: Vec<(String, Vec<Vec<u8>>)>,
+    /// Counts changes to TLS settings. Naming the same file again is one: it may have new content.
+    pub tls_revision: u64,
+    /// The folder that the server was started from, which a relative `dir` is relative to.
+    start_dir: PathBuf,
     /// The values given to settings that have no effect, for CONFIG GET to give back.
     foreign: BTreeMap<&'static str, Vec<u8>>,
     /// Passwords that came from the environment or from a file of their own, by setting.

@@ -265,7 +265,7 @@ impl Syntax<String> for FileName {
 
 const NOT_A_NAME: &str = "it can't be a path, just a filename";
 
-/// A folder, made absolute. Whether it exists is checked when the server moves into it.
+/// A folder, relative to the one before. Whether it exists shows when the server moves into it.
 #[derive(Clone)]
 pub struct Folder;
 
@@ -275,6 +275,11 @@ impl Syntax<PathBuf> for Folder {
         path.canonicalize()
             .or_else(|_| std::path::absolute(path))
             .map_err(|error| error.to_string())
+    }
+
+    fn update(&self, folder: &mut PathBuf, text: &[u8]) -> Parsed<()> {
+        let path = folder.join(OsStr::from_bytes(text));
+        self.parse(path.as_os_str().as_bytes()).map(|path| *folder = path)
     }
 
     fn format(&self, value: &PathBuf) -> Vec<u8> {

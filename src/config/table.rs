@@ -267,7 +267,7 @@ settings! {
         tls_ca_cert_dir: Option<PathBuf> = None, Optional(Text);
         /// Whether clients must show a certificate.
         tls_auth_clients: ClientAuth = ClientAuth::Required, OneOf;
-        /// Connect to the primary, and for MIGRATE, over TLS.
+        /// Connect to the primary over TLS.
         tls_replication: bool = false, Switch;
         /// The protocol versions to offer. Empty offers both.
         tls_protocols: Vec<TlsVersion> = Vec::new(), List(OneOf);

@@ -33,13 +33,16 @@ pub trait User: Any + Send + Sync {
     /// This runs for every command, so a user who may do anything should say so quickly.
     fn authorize(&self, engine: &Engine, attempt: Attempt<'_>) -> Result;
 
+    /// Gives the same verdict without recording a refusal, for a caller that only asks.
+    fn permits(&self, command: &Command, args: Args) -> bool;
+
     /// Asked by commands that find their keys from data, as SORT does with BY and GET.
-    fn may_read_all_keys(&self) -> bool;
+    fn may_read_all_keys(&self, command: &Command, args: Args) -> bool;
 }
 
 #[derive(Clone, Copy)]
 pub struct Attempt<'a> {
-    pub client: &'a Client,
+    pub session: &'a Session,
     pub command: &'static Command,
     pub args: Args<'a>,
     pub origin: Origin,

@@ -120,6 +120,13 @@ impl<S: Subscriber> Broker<S> {
         self.topics[kind as usize].get(name).map_or(0, Audience::len)
     }
 
+    /// Every subscription of one kind: its name and its subscriber.
+    pub fn subscriptions(&self, kind: Kind) -> impl Iterator<Item = (&[u8], &S)> {
+        let topics = self.topics[kind as usize].iter();
+        topics
+            .flat_map(|(name, audience)| audience.values().map(|subscriber| (&**name, subscriber)))
+    }
+
     /// The number of distinct names that have a subscriber.
     pub fn name_count(&self, kind: Kind) -> usize {
         self.topics[kind as usize].len()

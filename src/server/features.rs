@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use super::logging::Logging;
+use crate::acl::{self, Acl};
 use crate::commands;
 use crate::engine::{CommandTable, Family, Service};
 use crate::telemetry::{self, Telemetry};
@@ -10,6 +11,7 @@ use crate::telemetry::{self, Telemetry};
 const FAMILIES: &[&[Family]] = &[
     commands::FAMILIES,
     // Features with state of their own keep their commands beside it.
+    &[acl::FAMILY, acl::SERVER_FAMILY],
     &[telemetry::FAMILY],
 ];
 
@@ -22,6 +24,7 @@ pub fn commands() -> &'static CommandTable {
 pub fn services() -> Vec<Box<dyn Service>> {
     vec![
         Box::new(Logging),
+        Box::new(Acl::default()),
         // Probes must answer while the data loads, so telemetry starts early.
         Box::new(Telemetry::default()),
     ]

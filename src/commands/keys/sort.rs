@@ -55,7 +55,7 @@ fn destination(args: Args) -> Positions {
 
 fn sort(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut query = Query::parse(args)?;
-    query.authorize(ctx)?;
+    query.authorize(ctx, args)?;
     // The clone shares the value, and leaves `ctx` free to look other keys up.
     let source = ctx.entry(args[1]).cloned();
     let elements = match source.as_ref().map(Entry::view) {
@@ -130,10 +130,11 @@ impl<'a> Query<'a> {
     }
 
     /// A pattern can name any key, so only a user who may read them all may give one.
-    fn authorize(&self, ctx: &Ctx) -> Result {
+    fn authorize(&self, ctx: &Ctx, args: Args) -> Result {
         match ctx.session.user() {
-            Some(user) if self.by.is_some() && !user.may_read_all_keys() => Err(BY_DENIED),
-            Some(user) if !self.gets.is_empty() && !user.may_read_all_keys() => Err(GET_DENIED),
+            Some(user) if user.may_read_all_keys(ctx.command(), args) => Ok(()),
+            Some(_) if self.by.is_some() => Err(BY_DENIED),
+            Some(_) if !self.gets.is_empty() => Err(GET_DENIED),
             _ => Ok(()),
         }
     }

@@ -12,6 +12,11 @@ use crate::engine::{
 use crate::protocol::{Args, Discard, Error, Protocol, Reply, RespWriter, Result};
 
 const NOT_IN_TRANSACTION: Error = Error::fixed("ERR Command not allowed inside a transaction");
+const DEBUG_FORBIDDEN: Error = Error::fixed(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you \
+     can run it from a local connection, otherwise you need to set this option in the \
+     configuration file, and then restart the server.",
+);
 
 /// What stands between an admitted command and its running.
 enum Obstacle {
@@ -89,7 +94,7 @@ impl Ctx<'_> {
         let Some(user) = &self.session.user else { return Ok(()) };
         user.authorize(
             self.engine,
-            Attempt { client: &self.session.client, command, args, origin: self.origin },
+            Attempt { session: self.session, command, args, origin: self.origin },
         )
     }
 
@@ -170,6 +175,7 @@ impl Ctx<'_> {
     /// Decides whether the request may run, and takes its turns if they are free.
     #[inline]
     fn prepare(&mut self, request: &Request<'_>, protocol: Protocol, may_evict: bool) -> Step {
+        self.session.last_command = request.command;
         self.session.refresh_config();
         let command = match self.screen(request, protocol) {
             Ok(command) => command,
@@ -238,6 +244,9 @@ impl Ctx<'_> {
         if !session.is_authenticated && !command.flags.contains(Flags::NO_AUTH) {
             return Err(Error::NO_AUTH);
         }
+        if command.flags.contains(Flags::ADMIN) && self.is_forbidden_debug(command) {
+            return Err(DEBUG_FORBIDDEN);
+        }
         if command.flags.contains(Flags::NO_MULTI) && session.transaction.is_some() {
             return Err(NOT_IN_TRANSACTION);
         }
@@ -257,6 +266,12 @@ impl Ctx<'_> {
             return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
         }
         Ok(command)
+    }
+
+    #[cold]
+    fn is_forbidden_debug(&self, command: &Command) -> bool {
+        let is_local = self.session.client.endpoints.is_loopback;
+        command.container() == Some("debug") && !self.config().enable_debug_command.admits(is_local)
     }
 
     /// The checks that depend on the state of the server.
@@ -328,7 +343,6 @@ impl Ctx<'_> {
         out: &mut RespWriter,
     ) {
         self.start_unit();
-        self.session.last_command = request.command;
         // With the turns held, whatever was pushed before this command is sent before its reply.
         if self.session.client.has_mail() {
             self.session.client.collect_mail(out.buffer());

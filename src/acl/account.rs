@@ -1,0 +1,148 @@
+//! A user as its connections hold it: a name that stays, and rules that can be swapped.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use arc_swap::{ArcSwap, Guard};
+
+use super::Acl;
+use super::log::{Incident, Reason};
+use super::rules::Rules;
+use super::selector::Denial;
+use crate::config::file::written;
+use crate::engine::{Attempt, Client, Command, Engine, Origin, User};
+use crate::protocol::{Args, Error, Result};
+
+pub struct Account {
+    pub name: Vec<u8>,
+    rules: ArcSwap<Rules>,
+    /// Follows the rules, so that the common case costs one load.
+    is_unrestricted: AtomicBool,
+    is_deleted: AtomicBool,
+}
+
+impl Account {
+    /// An account that may do nothing yet.
+    pub fn new(name: &[u8]) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.into(),
+            rules: ArcSwap::default(),
+            is_unrestricted: AtomicBool::new(false),
+            is_deleted: AtomicBool::new(false),
+        })
+    }
+
+    pub fn of(client: &Client) -> Option<Arc<Self>> {
+        let user: Arc<dyn Any + Send + Sync> = client.profile().user.clone()?;
+        user.downcast().ok()
+    }
+
+    pub fn rules(&self) -> Guard<Arc<Rules>> {
+        self.rules.load()
+    }
+
+    /// Writers are serialised by the lock on the list of accounts.
+    pub fn replace(&self, rules: Rules) {
+        let is_unrestricted = rules.selectors().any(|selector| selector.is_unrestricted());
+        self.rules.store(Arc::new(rules));
+        self.is_unrestricted.store(is_unrestricted, Release);
+    }
+
+    /// Leaves a deleted user nothing, even on a connection that was logging in at that moment.
+    pub fn revoke(&self) {
+        self.replace(Rules::default());
+        self.is_deleted.store(true, Release);
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.is_deleted.load(Acquire)
+    }
+
+    /// The user as ACL LIST shows it and an ACL file holds it.
+    pub fn line(&self) -> Vec<u8> {
+        self.words().join(&b' ')
+    }
+
+    /// The same for a config file, where quotes have a meaning.
+    pub fn config_line(&self) -> Vec<u8> {
+        self.words().iter().map(|word| written(word)).collect::<Vec<_>>().join(&b' ')
+    }
+
+    fn words(&self) -> Vec<Vec<u8>> {
+        [b"user".to_vec(), self.name.clone()].into_iter().chain(self.rules().words()).collect()
+    }
+
+    /// Says what was denied. Keys and channels are named only to whoever asks with ACL DRYRUN.
+    pub fn explain(
+        &self,
+        denial: Denial,
+        command: &Command,
+        args: Args,
+        names_object: bool,
+    ) -> Vec<u8> {
+        let (verb, object, noun) = match denial {
+            Denial::Command => ("run", command.name.as_bytes(), "command"),
+            Denial::Key { at } => ("access", args[at], "key"),
+            Denial::Channel { at } => ("access", args[at], "channel"),
+        };
+        if denial != Denial::Command && !names_object {
+            return format!("No permissions to access a {noun}").into();
+        }
+        let middle = format!(" has no permissions to {verb} the '");
+        [b"User ", &self.name[..], middle.as_bytes(), object, b"' ", noun.as_bytes()].concat()
+    }
+
+    #[cold]
+    fn deny(&self, engine: &Engine, attempt: Attempt<'_>, denial: Denial) -> Error {
+        let Attempt { session, command, args, origin } = attempt;
+        let (reason, object, lost) = match denial {
+            Denial::Command => {
+                (Reason::Command, command.name.as_bytes(), "execute the command or subcommand")
+            }
+            Denial::Key { at } => (Reason::Key, args[at], "touch the specified keys"),
+            Denial::Channel { at } => {
+                (Reason::Channel, args[at], "access one of the channels used as arguments")
+            }
+        };
+        let incident = Incident { reason, object, username: &self.name };
+        engine.service::<Acl>().log.record(engine, session, origin, incident);
+        let explanation = self.explain(denial, command, args, false);
+        match origin {
+            Origin::Client | Origin::Wakeup => Error::quoting("NOPERM ", &explanation, ""),
+            Origin::Script => Error::quoting("ERR ACL failure in script: ", &explanation, ""),
+            Origin::Transaction => Error::new(format!(
+                "NOPERM ACLs rules changed between the moment the transaction was accumulated and \
+                 the EXEC call. This command is no longer allowed for the following reason: no \
+                 permission to {lost}"
+            )),
+        }
+    }
+}
+
+impl User for Account {
+    fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    fn authorize(&self, engine: &Engine, attempt: Attempt<'_>) -> Result {
+        if self.is_unrestricted.load(Acquire) {
+            return Ok(());
+        }
+        self.rules()
+            .check(attempt.command, attempt.args)
+            .map_err(|denial| self.deny(engine, attempt, denial))
+    }
+
+    fn permits(&self, command: &Command, args: Args) -> bool {
+        self.rules().check(command, args).is_ok()
+    }
+
+    fn may_read_all_keys(&self, command: &Command, args: Args) -> bool {
+        let rules = self.rules();
+        rules
+            .selectors()
+            .any(|selector| selector.reads_all_keys() && selector.check(command, args).is_ok())
+    }
+}
