@@ -1,0 +1,204 @@
+"""The commands that the generator writes, by family.
+
+A lower-case word is drawn from `vocabulary`, and any other word stands for itself. `[a|b]` is
+optional, `(a|b)` a choice, `a...` one to three of `a`, and `#a` the same with the count in front.
+`a*150` is up to 150 of `a`, enough to outgrow a compact encoding.
+"""
+
+EXPIRY = "EX seconds|PX millis|EXAT at_seconds|PXAT at_millis"
+CONDITION = "[NX|XX|GT|LT]"
+SCAN = "0 COUNT 100000 [MATCH glob]"
+END = "(LEFT|RIGHT)"
+LIMIT = "[LIMIT count count]"
+COMBINE = "[AGGREGATE (SUM|MIN|MAX)]"
+TRIM = "(MAXLEN [=] length|MINID [=] old_id)"
+SHAPE = "(FROMMEMBER place|FROMLONLAT lon lat) (BYRADIUS distance unit|BYBOX distance distance unit)"
+GEO_OPTIONS = "(ASC|DESC) [COUNT count] [WITHDIST] [WITHHASH] [WITHCOORD]"
+BIT_OPERATION = "(GET width offset|SET width offset integer|INCRBY width offset integer)"
+
+# What Redis 7.0 has too. The same commands give the same contents on any server.
+COMMON: dict[str, str] = {
+    "keys": f"""
+        (DEL|UNLINK) key...
+        (EXISTS|TOUCH) key...
+        (TYPE|TTL|PTTL|EXPIRETIME|PEXPIRETIME|PERSIST) key
+        (RENAME|RENAMENX) key spare
+        COPY key spare [DB db] [REPLACE]
+        MOVE key db
+        EXPIRE key seconds {CONDITION} {CONDITION}
+        PEXPIRE key millis {CONDITION}
+        EXPIREAT key at_seconds {CONDITION}
+        PEXPIREAT key at_millis {CONDITION}
+        KEYS glob
+        SCAN {SCAN} [TYPE type]
+        DBSIZE
+        SORT (list_key|set_key|zset_key) ALPHA {LIMIT} [GET lookup] [DESC] [STORE spare]
+        (SORT|SORT_RO) list_key [BY (NOSORT|lookup)] {LIMIT} [ASC|DESC]
+    """,
+    "strings": f"""
+        SET string_key value [NX|XX] [GET] [{EXPIRY}|KEEPTTL]
+        SET string_key integer
+        (GET|GETDEL|STRLEN|INCR|DECR) string_key
+        (SETNX|GETSET|APPEND) string_key value
+        SETEX string_key seconds value
+        PSETEX string_key millis value
+        GETEX string_key [{EXPIRY}|PERSIST]
+        MGET key...
+        (MSET|MSETNX) (string_key value)...
+        (INCRBY|DECRBY) string_key integer
+        INCRBYFLOAT string_key float
+        (GETRANGE|SUBSTR) string_key index index
+        SETRANGE string_key offset value
+        LCS string_key string_key [LEN] [IDX] [MINMATCHLEN count] [WITHMATCHLEN]
+    """,
+    "bitmaps": f"""
+        SETBIT string_key offset bit
+        GETBIT string_key offset
+        BITCOUNT string_key [index index [BYTE|BIT]]
+        BITPOS string_key bit [index [index [BYTE|BIT]]]
+        BITOP (AND|OR|XOR|NOT) string_key string_key...
+        BITFIELD string_key ([OVERFLOW (WRAP|SAT|FAIL)] {BIT_OPERATION})...
+        BITFIELD_RO string_key (GET width offset)...
+    """,
+    "hyperloglog": """
+        PFADD sketch_key [member...]
+        PFADD sketch_key number*150
+        PFCOUNT sketch_key...
+        PFMERGE sketch_key [sketch_key...]
+    """,
+    "lists": f"""
+        (LPUSH|RPUSH) list_key member...
+        (LPUSH|RPUSH|LPUSHX|RPUSHX) list_key value...
+        RPUSH list_key (number|member)*150
+        (LPOP|RPOP) list_key [count]
+        LLEN list_key
+        LINDEX list_key index
+        (LRANGE|LTRIM) list_key index index
+        LSET list_key index value
+        LINSERT list_key (BEFORE|AFTER) member value
+        LREM list_key count member
+        LPOS list_key member [RANK count] [COUNT count] [MAXLEN count]
+        LMOVE list_key list_key {END} {END}
+        RPOPLPUSH list_key list_key
+        LMPOP #list_key {END} [COUNT count]
+        (BLPOP|BRPOP) list_key... timeout
+        BLMOVE list_key list_key {END} {END} timeout
+        BRPOPLPUSH list_key list_key timeout
+        BLMPOP timeout #list_key {END} [COUNT count]
+    """,
+    "sets": f"""
+        SADD set_key (member...|integer...|value...)
+        SADD set_key (number*150|member...)
+        (SREM|SMISMEMBER) set_key member...
+        SISMEMBER set_key member
+        (SCARD|SMEMBERS) set_key
+        SMOVE set_key set_key member
+        (SINTER|SUNION|SDIFF) set_key...
+        (SINTERSTORE|SUNIONSTORE|SDIFFSTORE) set_key set_key...
+        SINTERCARD #set_key [LIMIT count]
+        SPOP set_key (0|-1|100000)
+        SRANDMEMBER set_key [sample]
+        SSCAN set_key {SCAN}
+    """,
+    "hashes": f"""
+        (HSET|HMSET) hash_key (field (value|integer))...
+        HSET hash_key ((number value)*150|(field value)...)
+        HSETNX hash_key field value
+        (HGET|HEXISTS|HSTRLEN) hash_key field
+        (HMGET|HDEL) hash_key field...
+        (HLEN|HKEYS|HVALS|HGETALL) hash_key
+        HINCRBY hash_key field integer
+        HINCRBYFLOAT hash_key field float
+        HRANDFIELD hash_key [sample [WITHVALUES]]
+        HSCAN hash_key {SCAN}
+    """,
+    "sorted sets": f"""
+        ZADD zset_key [NX|XX] [GT|LT] [CH] [INCR] (float member)...
+        ZADD zset_key ((float number)*150|(float member)...|float value)
+        ZINCRBY zset_key float member
+        (ZREM|ZMSCORE) zset_key member...
+        (ZSCORE|ZRANK|ZREVRANK) zset_key member
+        ZCARD zset_key
+        (ZCOUNT|ZREMRANGEBYSCORE) zset_key score_bound score_bound
+        ZREMRANGEBYRANK zset_key index index
+        ZRANGE zset_key (index index|score_bound score_bound BYSCORE {LIMIT}) [REV] [WITHSCORES]
+        ZRANGESTORE zset_key zset_key (index index|score_bound score_bound BYSCORE {LIMIT}) [REV]
+        ZREVRANGE zset_key index index [WITHSCORES]
+        (ZRANGEBYSCORE|ZREVRANGEBYSCORE) zset_key score_bound score_bound [WITHSCORES] {LIMIT}
+        (ZPOPMIN|ZPOPMAX) zset_key [count]
+        ZMPOP #zset_key (MIN|MAX) [COUNT count]
+        (BZPOPMIN|BZPOPMAX) zset_key... timeout
+        BZMPOP timeout #zset_key (MIN|MAX) [COUNT count]
+        (ZUNION|ZINTER) 2 zset_key (zset_key|set_key) [WEIGHTS float float] {COMBINE} [WITHSCORES]
+        (ZUNIONSTORE|ZINTERSTORE) zset_key 2 zset_key zset_key [WEIGHTS float float] {COMBINE}
+        (ZUNION|ZINTER) #zset_key AGGREGATE (MIN|MAX) [WITHSCORES]
+        ZDIFF #zset_key [WITHSCORES]
+        ZDIFFSTORE zset_key #(zset_key|set_key)
+        ZINTERCARD #zset_key [LIMIT count]
+        ZRANDMEMBER zset_key [sample [WITHSCORES]]
+        ZSCAN zset_key {SCAN}
+        ZADD lex_key ((0 member)...|(0 number)*150)
+        (ZLEXCOUNT|ZREMRANGEBYLEX) lex_key lex_bound lex_bound
+        (ZRANGEBYLEX|ZREVRANGEBYLEX) lex_key lex_bound lex_bound {LIMIT}
+        ZRANGE lex_key lex_bound lex_bound BYLEX [REV] {LIMIT}
+    """,
+    "geo": f"""
+        GEOADD geo_key [NX|XX] [CH] (lon lat place)...
+        GEOADD geo_key (lon lat place)...
+        (GEOPOS|GEOHASH) geo_key place...
+        GEODIST geo_key place place [unit]
+        GEOSEARCH geo_key {SHAPE} {GEO_OPTIONS}
+        GEOSEARCHSTORE geo_key geo_key {SHAPE} [ASC COUNT count]
+        (GEORADIUS|GEORADIUS_RO) geo_key lon lat distance unit {GEO_OPTIONS}
+        (GEORADIUSBYMEMBER|GEORADIUSBYMEMBER_RO) geo_key place distance unit {GEO_OPTIONS}
+        GEORADIUS geo_key lon lat distance unit STORE geo_key
+    """,
+    "streams": f"""
+        XADD stream_key new_id (field value)...
+        XADD stream_key new_id F1 number
+        XADD stream_key new_id F1 number F2 member
+        XADD stream_key [NOMKSTREAM] [{TRIM}] new_id (field value)...
+        XLEN stream_key
+        (XRANGE|XREVRANGE) stream_key id_bound id_bound [COUNT count]
+        XDEL stream_key old_id...
+        XTRIM stream_key {TRIM}
+        XSETID stream_key old_id [ENTRIESADDED length] [MAXDELETEDID old_id]
+        XREAD [COUNT count] STREAMS (stream_key (old_id|$)|stream_key stream_key old_id old_id)
+        XGROUP CREATE stream_key group (0|$|old_id) [MKSTREAM] [ENTRIESREAD count]
+        XGROUP CREATE stream_key group 0 MKSTREAM
+        XGROUP (SETID stream_key group (old_id|$) [ENTRIESREAD count]|DESTROY stream_key group)
+        XGROUP (CREATECONSUMER|DELCONSUMER) stream_key group consumer
+        XREADGROUP GROUP group consumer [COUNT count] STREAMS stream_key >
+        XREADGROUP GROUP group consumer [NOACK] STREAMS stream_key stream_key > (>|0|old_id)
+        XACK stream_key group old_id...
+        XPENDING stream_key group [[IDLE idle] id_bound id_bound count [consumer]]
+        XCLAIM stream_key group consumer idle old_id... [RETRYCOUNT length] [FORCE] [JUSTID]
+        XAUTOCLAIM stream_key group consumer idle id_bound [COUNT count] [JUSTID]
+        XINFO (STREAM stream_key [FULL [COUNT count]]|GROUPS stream_key|CONSUMERS stream_key group)
+    """,
+}
+
+# What Valkey 9.1 has and Redis 7.0 lacks.
+NEWER: dict[str, str] = {
+    "strings": f"""
+        SET string_key value IFEQ member [GET]
+        DELIFEQ string_key member
+        MSETEX #(string_key value) [NX|XX] [{EXPIRY}|KEEPTTL]
+    """,
+    "hashes": f"""
+        HEXPIRE hash_key seconds {CONDITION} FIELDS #field
+        HPEXPIRE hash_key millis {CONDITION} FIELDS #field
+        HEXPIREAT hash_key at_seconds {CONDITION} FIELDS #field
+        HPEXPIREAT hash_key at_millis {CONDITION} FIELDS #field
+        (HTTL|HPTTL|HEXPIRETIME|HPEXPIRETIME|HPERSIST|HGETDEL) hash_key FIELDS #field
+        HGETEX hash_key [{EXPIRY}|PERSIST] FIELDS #field
+        HSETEX hash_key [FNX|FXX] [{EXPIRY}|KEEPTTL] FIELDS #(field value)
+    """,
+    "sorted sets": "(ZRANK|ZREVRANK) zset_key member WITHSCORE",
+}
+
+# Writes whose outcome the server chooses. A journal has to record that outcome, not the command.
+UNREPEATABLE: dict[str, str] = {
+    "sets": "SPOP set_key [count]",
+    "streams": "XADD clock_key [MAXLEN ~ length] * (field value)...",
+}
