@@ -8,10 +8,13 @@ pub mod client;
 mod config;
 mod connection;
 pub mod debug;
+mod geo;
+mod hash;
 mod hyperloglog;
 mod introspection;
 mod keys;
 mod list;
+mod multi_pop;
 mod pubsub;
 mod sampling;
 mod scan;
@@ -19,6 +22,7 @@ mod server;
 mod set;
 mod string;
 mod transaction;
+mod zset;
 
 use crate::engine::Family;
 
@@ -29,6 +33,8 @@ pub const FAMILIES: &[Family] = &[
     connection::FAMILY,
     debug::FAMILY,
     hyperloglog::FAMILY,
+    geo::FAMILY,
+    hash::FAMILY,
     introspection::FAMILY,
     keys::FAMILY,
     keys::SORT_FAMILY,
@@ -38,6 +44,7 @@ pub const FAMILIES: &[Family] = &[
     set::FAMILY,
     string::FAMILY,
     transaction::FAMILY,
+    zset::FAMILY,
 ];
 
 /// What every family needs.

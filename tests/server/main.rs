@@ -3,6 +3,8 @@
 //! They share one binary so that the suite links once. `support` explains how to write one.
 
 mod bitmap;
+mod geo;
+mod hash;
 mod hyperloglog;
 mod keys;
 mod list;
@@ -13,3 +15,4 @@ mod set;
 mod sort;
 mod string;
 mod support;
+mod zset;

@@ -5,6 +5,7 @@
 //! which shows whether an expectation is right.
 
 mod client;
+mod events;
 mod http;
 mod pattern;
 mod reply;
