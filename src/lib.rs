@@ -8,7 +8,7 @@
 //! | `config`, `value`, `pubsub` | settings; the types that a key can hold; the broker's routing state |
 //! | `keyspace` | one shard's entries, their deadlines, and point-in-time views of them |
 //! | `engine` | actors, the cross-shard lock, atomic units and their effects |
-//! | `commands`, `acl`, `scripting`, `persistence`, `replication`, `telemetry` | one feature each |
+//! | `commands`, `acl`, `tls`, `scripting`, `persistence`, `replication`, `telemetry` | one feature each |
 //! | `server` | threads, listeners, connections, start-up and exit |
 
 mod acl;
@@ -25,6 +25,7 @@ mod scripting;
 mod server;
 mod structures;
 mod telemetry;
+mod tls;
 mod value;
 
 pub use server::run;

@@ -75,17 +75,11 @@ impl Account {
     }
 
     /// Says what was denied. Keys and channels are named only to whoever asks with ACL DRYRUN.
-    pub fn explain(
-        &self,
-        denial: Denial,
-        command: &Command,
-        args: Args,
-        names_object: bool,
-    ) -> Vec<u8> {
+    pub fn explain(&self, denial: Denial, command: &Command, names_object: bool) -> Vec<u8> {
         let (verb, object, noun) = match denial {
             Denial::Command => ("run", command.name.as_bytes(), "command"),
-            Denial::Key { at } => ("access", args[at], "key"),
-            Denial::Channel { at } => ("access", args[at], "channel"),
+            Denial::Key { name, .. } => ("access", name, "key"),
+            Denial::Channel { name, .. } => ("access", name, "channel"),
         };
         if denial != Denial::Command && !names_object {
             return format!("No permissions to access a {noun}").into();
@@ -96,19 +90,19 @@ impl Account {
 
     #[cold]
     fn deny(&self, engine: &Engine, attempt: Attempt<'_>, denial: Denial) -> Error {
-        let Attempt { session, command, args, origin } = attempt;
+        let Attempt { session, command, origin, .. } = attempt;
         let (reason, object, lost) = match denial {
             Denial::Command => {
                 (Reason::Command, command.name.as_bytes(), "execute the command or subcommand")
             }
-            Denial::Key { at } => (Reason::Key, args[at], "touch the specified keys"),
-            Denial::Channel { at } => {
-                (Reason::Channel, args[at], "access one of the channels used as arguments")
+            Denial::Key { name, .. } => (Reason::Key, name, "touch the specified keys"),
+            Denial::Channel { name, .. } => {
+                (Reason::Channel, name, "access one of the channels used as arguments")
             }
         };
         let incident = Incident { reason, object, username: &self.name };
         engine.service::<Acl>().log.record(engine, session, origin, incident);
-        let explanation = self.explain(denial, command, args, false);
+        let explanation = self.explain(denial, command, false);
         match origin {
             Origin::Client | Origin::Wakeup => Error::quoting("NOPERM ", &explanation, ""),
             Origin::Script => Error::quoting("ERR ACL failure in script: ", &explanation, ""),

@@ -254,7 +254,7 @@ fn dryrun(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let command = table.resolve(words)?;
     match account.rules().check(command, words) {
         Ok(()) => out.ok(),
-        Err(denial) => out.bulk(&account.explain(denial, command, words, true)),
+        Err(denial) => out.bulk(&account.explain(denial, command, true)),
     }
     Ok(())
 }

@@ -162,7 +162,7 @@ impl Rules {
     }
 
     /// One selector must allow the whole command. If none does, the one that got furthest says why.
-    pub fn check(&self, command: &Command, args: Args) -> Result<(), Denial> {
+    pub fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
         let mut furthest = Denial::Command;
         for selector in self.selectors() {
             let Err(denial) = selector.check(command, args) else { return Ok(()) };

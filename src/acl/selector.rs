@@ -40,12 +40,12 @@ impl Dialect {
     }
 }
 
-/// What a selector refused, ordered by how far its check got. `at` is an argument's index.
+/// What a selector refused, ordered by how far its check got: `nth` keys or channels passed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Denial {
+pub enum Denial<'a> {
     Command,
-    Key { at: usize },
-    Channel { at: usize },
+    Key { nth: usize, name: &'a [u8] },
+    Channel { nth: usize, name: &'a [u8] },
 }
 
 bitflags::bitflags! {
@@ -236,26 +236,25 @@ impl Selector {
         self.keys.iter().any(|(pattern, rights)| pattern == b"*" && rights.contains(Rights::READ))
     }
 
-    pub fn check(&self, command: &Command, args: Args) -> Result<(), Denial> {
+    pub fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
         if !self.allows_command(command, args) {
             return Err(Denial::Command);
         }
-        for keys in &command.keys {
-            let needed = Rights::needed_for(keys.access);
-            if let Some(at) = keys.search.find(args).find(|&at| !self.allows_key(args[at], needed))
-            {
-                return Err(Denial::Key { at });
+        for (nth, (name, access)) in command.keys_in(args).enumerate() {
+            if !self.allows_key(name, Rights::needed_for(access)) {
+                return Err(Denial::Key { nth, name });
             }
         }
-        let (kind, mut positions) = match command.name {
-            "publish" | "spublish" => (Kind::Channel, 1..2),
-            "subscribe" | "ssubscribe" => (Kind::Channel, 1..args.len()),
-            "psubscribe" => (Kind::Pattern, 1..args.len()),
+        let (kind, names) = match command.name {
+            "publish" | "spublish" => (Kind::Channel, &args[1..2]),
+            "subscribe" | "ssubscribe" => (Kind::Channel, &args[1..]),
+            "psubscribe" => (Kind::Pattern, &args[1..]),
             _ => return Ok(()),
         };
-        positions
-            .find(|&at| !self.allows_channel(kind, args[at]))
-            .map_or(Ok(()), |at| Err(Denial::Channel { at }))
+        match names.iter().position(|name| !self.allows_channel(kind, name)) {
+            Some(nth) => Err(Denial::Channel { nth, name: names[nth] }),
+            None => Ok(()),
+        }
     }
 
     fn allows_command(&self, command: &Command, args: Args) -> bool {

@@ -48,6 +48,8 @@ fn commands() -> Vec<Spec> {
 }
 
 fn subscribe(kind: Kind, ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    // Rules that changed before this turn began found no subscription to take away.
+    ctx.authorize(ctx.command(), args)?;
     let client = ctx.session.client.clone();
     for &name in &args[1..] {
         if ctx.broker().subscribe(kind, name, &client) {

@@ -381,13 +381,14 @@ impl Connection {
             Some(Suspension::TakeOver(next)) => Some(next),
             _ => None,
         };
-        if next.is_none() {
+        let stays_open = next.is_some();
+        if !stays_open {
             self.session.reset();
         }
         let client = self.session.client.clone();
         let send = async {
             self.socket.write_all(&self.output.as_bytes()[self.sent..]).await?;
-            self.socket.flush().await
+            if stays_open { self.socket.flush().await } else { self.socket.shutdown().await }
         };
         let is_sent = tokio::select! {
             biased;

@@ -3,10 +3,12 @@
 use std::sync::LazyLock;
 
 use super::logging::Logging;
+use super::process::Process;
 use crate::acl::{self, Acl};
 use crate::commands;
 use crate::engine::{CommandTable, Family, Service};
 use crate::telemetry::{self, Telemetry};
+use crate::tls::Tls;
 
 const FAMILIES: &[&[Family]] = &[
     commands::FAMILIES,
@@ -24,7 +26,9 @@ pub fn commands() -> &'static CommandTable {
 pub fn services() -> Vec<Box<dyn Service>> {
     vec![
         Box::new(Logging),
+        Box::new(Process),
         Box::new(Acl::default()),
+        Box::new(Tls::default()),
         // Probes must answer while the data loads, so telemetry starts early.
         Box::new(Telemetry::default()),
     ]

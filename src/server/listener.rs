@@ -19,6 +19,7 @@ use crate::config::Config;
 use crate::engine::{Counter, Endpoints, Engine, Session, Socket};
 use crate::net;
 use crate::protocol::{Error, Protocol, Reply, RespWriter};
+use crate::tls::Tls;
 
 /// File descriptors kept for listeners, files and the runtimes, beyond those of clients.
 const RESERVED_FDS: usize = 64;
@@ -28,7 +29,15 @@ const TOO_MANY_CLIENTS: Error = Error::fixed("ERR max number of clients reached"
 
 pub enum Listener {
     Tcp(TcpListener, SocketAddr),
+    Tls(TcpListener, SocketAddr),
     Unix(UnixListener, SocketFile),
+}
+
+#[derive(Clone, Copy)]
+enum Transport {
+    Tcp,
+    Tls,
+    Unix,
 }
 
 /// A Unix socket's path, which is removed with its listener.
@@ -51,6 +60,11 @@ impl Listener {
                 listeners.push(Self::Tcp(listener, address));
             }
         }
+        if config.tls_port != 0 {
+            let bound = net::bind_all(&config.bind, config.tls_port, config.tcp_backlog)?;
+            listeners
+                .extend(bound.into_iter().map(|(listener, address)| Self::Tls(listener, address)));
+        }
         if let Some(path) = &config.unixsocket {
             let listener = bind_unix(path, config.unixsocketperm);
             listeners.push(
@@ -66,24 +80,20 @@ impl Listener {
     }
 
     pub async fn accept_forever(self, engine: Arc<Engine>, workers: Arc<Workers>) {
+        let transport = match self {
+            Self::Tcp(..) => Transport::Tcp,
+            Self::Tls(..) => Transport::Tls,
+            Self::Unix(..) => Transport::Unix,
+        };
         let mut is_failing = false;
         loop {
             match self.accept(&engine.config()).await {
                 Ok((fd, endpoints)) => {
                     is_failing = false;
-                    let is_unix = endpoints.is_unix;
                     workers.spawn(|worker| {
                         let session = Session::connected(&engine, endpoints, Some(worker));
                         let is_over_limit = engine.clients.len() > engine.config().maxclients;
-                        let engine = engine.clone();
-                        async move {
-                            match adopt(fd, is_unix) {
-                                Ok(socket) => greet(engine, socket, session, is_over_limit).await,
-                                Err(error) => {
-                                    tracing::warn!(%error, "Could not set up a connection")
-                                }
-                            }
-                        }
+                        greet(engine.clone(), fd, transport, session, is_over_limit)
                     });
                 }
                 Err(error)
@@ -104,7 +114,7 @@ impl Listener {
     /// The socket comes back as a bare descriptor, to be registered with its worker's runtime.
     async fn accept(&self, config: &Config) -> io::Result<(OwnedFd, Endpoints)> {
         match self {
-            Self::Tcp(listener, _) => {
+            Self::Tcp(listener, _) | Self::Tls(listener, _) => {
                 let (stream, remote) = listener.accept().await?;
                 tune(&stream, config)?;
                 let endpoints = Endpoints {
@@ -137,6 +147,7 @@ impl fmt::Display for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(_, address) => address.fmt(f),
+            Self::Tls(_, address) => write!(f, "{address} with TLS"),
             Self::Unix(_, SocketFile(path)) => path.display().fmt(f),
         }
     }
@@ -185,20 +196,35 @@ fn tune(stream: &TcpStream, config: &Config) -> io::Result<()> {
     Ok(())
 }
 
-fn adopt(fd: OwnedFd, is_unix: bool) -> io::Result<Box<dyn Socket>> {
-    Ok(if is_unix {
-        Box::new(UnixStream::from_std(fd.into())?)
-    } else {
-        Box::new(TcpStream::from_std(fd.into())?)
+async fn adopt(engine: &Engine, fd: OwnedFd, transport: Transport) -> io::Result<Box<dyn Socket>> {
+    Ok(match transport {
+        Transport::Tcp => Box::new(TcpStream::from_std(fd.into())?),
+        Transport::Unix => Box::new(UnixStream::from_std(fd.into())?),
+        // Boxed, or every connection's task would be as large as a handshake.
+        Transport::Tls => {
+            Box::pin(engine.service::<Tls>().accept(TcpStream::from_std(fd.into())?)).await?
+        }
     })
 }
 
 async fn greet(
     engine: Arc<Engine>,
-    mut socket: Box<dyn Socket>,
+    fd: OwnedFd,
+    transport: Transport,
     mut session: Session,
     is_over_limit: bool,
 ) {
+    let mut socket = match adopt(&engine, fd, transport).await {
+        Ok(socket) => socket,
+        Err(error) => {
+            let client = &session.client.endpoints.remote;
+            // Load balancers and probes connect and hang up all day.
+            return match error.kind() {
+                io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {}
+                _ => tracing::warn!(client, %error, "Could not set up a connection"),
+            };
+        }
+    };
     let verdict = if is_over_limit {
         Err(TOO_MANY_CLIENTS)
     } else {

@@ -6,6 +6,7 @@ mod input;
 mod janitor;
 mod listener;
 mod logging;
+mod process;
 mod workers;
 
 use std::ffi::OsString;
@@ -14,13 +15,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::signal::unix::{SignalKind, signal};
-
 use self::listener::Listener;
 use self::workers::Workers;
 use crate::REDIS_VERSION;
 use crate::config::{self, Config, Invocation};
-use crate::engine::{Engine, Shutdown};
+use crate::engine::Engine;
 
 /// How long connections get, at exit, to send the replies that they already have.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -48,6 +47,7 @@ fn print(text: &str) -> Result<(), String> {
 
 /// Serves until SHUTDOWN or a signal. An error is one line that says why it could not start.
 fn serve(mut config: Config, warnings: &[String]) -> Result<(), String> {
+    process::enter_dir(&config)?;
     logging::start(&config)?;
     tracing::info!(
         threads = config.threads,
@@ -65,6 +65,8 @@ fn serve(mut config: Config, warnings: &[String]) -> Result<(), String> {
     let workers = Arc::new(Workers::start(config.threads).map_err(no_threads)?);
     let result = control.block_on(async {
         let listeners = Listener::bind_all(&mut config)?;
+        // Only now, lest a second server on a taken port remove the first one's file.
+        let _pid_file = process::PidFile::create(&config);
         let engine = Engine::new(
             config,
             features::commands(),
@@ -83,17 +85,6 @@ async fn operate(
     listeners: Vec<Listener>,
     workers: &Arc<Workers>,
 ) -> Result<(), String> {
-    for (kind, name) in [(SignalKind::terminate(), "SIGTERM"), (SignalKind::interrupt(), "SIGINT")]
-    {
-        let mut signals = signal(kind).map_err(|error| format!("cannot handle {name}: {error}"))?;
-        let engine = engine.clone();
-        tokio::spawn(async move {
-            while signals.recv().await.is_some() {
-                tracing::warn!("Received {name}, shutting down");
-                tokio::spawn(engine.clone().shut_down(Shutdown::default()));
-            }
-        });
-    }
     engine.services().try_for_each(|service| service.start(engine))?;
     engine.start();
     tokio::spawn(janitor::run(engine.clone()));

@@ -1,0 +1,87 @@
+//! TLS, through rustls, for clients and for the link to a primary.
+//!
+//! Certificates are read at start-up, on a CONFIG SET of any TLS setting, and at the reload
+//! interval. Reading either succeeds whole or leaves the former ones in use, and connections that
+//! are already open are never affected.
+
+mod contexts;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio_rustls::rustls::pki_types::ServerName;
+
+use self::contexts::Contexts;
+use crate::config::Config;
+use crate::engine::{Ctx, Engine, Service, Socket};
+use crate::protocol::{Error, Result};
+
+/// A peer that connects and says nothing must not keep its place among the clients for ever.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Tls(Mutex<Contexts>);
+
+impl Tls {
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
+        let acceptor = self.0.lock().acceptor.clone().expect("a TLS port has a certificate");
+        Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??))
+    }
+
+    /// Secures a new connection to `host`, unless `tls-replication` is off.
+    pub async fn connect_to_primary(
+        &self,
+        host: &str,
+        stream: TcpStream,
+    ) -> io::Result<Box<dyn Socket>> {
+        let Some(connector) = self.0.lock().connector.clone() else { return Ok(Box::new(stream)) };
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        Ok(Box::new(
+            tokio::time::timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await??,
+        ))
+    }
+}
+
+impl Service for Tls {
+    fn start(&self, engine: &Arc<Engine>) -> std::result::Result<(), String> {
+        *self.0.lock() = Contexts::read(&engine.config())?;
+        engine.control.spawn(reload_periodically(engine.clone()));
+        Ok(())
+    }
+
+    fn reconfigure(&self, ctx: &mut Ctx, _: &Config) -> Result {
+        if self.0.lock().revision != ctx.config().extras.tls_revision {
+            let contexts = Contexts::read(ctx.config()).map_err(|cause| {
+                Error::other(format_args!("Unable to update TLS configuration: {cause}"))
+            })?;
+            *self.0.lock() = contexts;
+        }
+        Ok(())
+    }
+}
+
+async fn reload_periodically(engine: Arc<Engine>) {
+    let mut last_reload = Instant::now();
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let config = engine.config();
+        if !(1..=last_reload.elapsed().as_secs()).contains(&config.tls_auto_reload_interval) {
+            continue;
+        }
+        last_reload = Instant::now();
+        match tokio::task::spawn_blocking(move || Contexts::read(&config)).await {
+            Ok(Ok(contexts)) => {
+                let mut current = engine.service::<Tls>().0.lock();
+                // A CONFIG SET in the meantime has the last word.
+                if current.revision == contexts.revision {
+                    *current = contexts;
+                }
+            }
+            Ok(Err(cause)) => tracing::warn!("Keeping the present TLS certificates: {cause}"),
+            Err(_runtime_has_stopped) => return,
+        }
+    }
+}
