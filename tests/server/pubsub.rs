@@ -164,9 +164,8 @@ fn order_holds_while_subscribers_come_and_go() {
 #[test]
 fn a_stalled_subscriber_is_dropped_and_holds_nobody_up() {
     for limit in ["pubsub 1mb 0 0", "pubsub 0 256kb 1"] {
-        let server = Server::start();
+        let server = Server::with_args(&["--client-output-buffer-limit", limit]);
         let [mut stalled, mut healthy, mut publisher] = [(); 3].map(|()| server.client());
-        publisher.check(&format!("CONFIG SET client-output-buffer-limit '{limit}'"));
         stalled.check("SUBSCRIBE c");
         healthy.check("SUBSCRIBE c");
 
