@@ -18,6 +18,7 @@ use crate::protocol;
 static THRESHOLD: AtomicU8 = AtomicU8::new(0);
 
 pub fn start(config: &Config) -> Result<(), String> {
+    abort_on_panic();
     THRESHOLD.store(config.loglevel as u8, Relaxed);
     let writer = match config.logfile.clone() {
         None => BoxMakeWriter::new(io::stdout),
@@ -33,7 +34,8 @@ pub fn start(config: &Config) -> Result<(), String> {
             })
         }
     };
-    let text = tracing_subscriber::fmt::layer().with_target(false).with_writer(writer);
+    let text =
+        tracing_subscriber::fmt::layer().with_ansi(false).with_target(false).with_writer(writer);
     let layer = match config.log_format {
         LogFormat::Text => text.boxed(),
         LogFormat::Json => text.json().flatten_event(true).boxed(),
@@ -45,6 +47,16 @@ pub fn start(config: &Config) -> Result<(), String> {
         .with(layer.with_filter(filter))
         .try_init()
         .map_err(|error| error.to_string())
+}
+
+/// A panic is a broken invariant, perhaps in the middle of a unit. Unwinding would free its
+/// shards with the unit half done, so the process ends instead, in every kind of build.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
 }
 
 fn open(path: &Path) -> io::Result<File> {

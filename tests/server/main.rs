@@ -3,16 +3,25 @@
 //! They share one binary so that the suite links once. `support` explains how to write one.
 
 mod bitmap;
+mod client;
+mod command_table;
+mod concurrency;
+mod connection;
 mod geo;
 mod hash;
 mod hyperloglog;
 mod keys;
 mod list;
 mod list_blocking;
+mod memory;
+mod nonsense;
 mod notifications;
 mod pubsub;
 mod set;
 mod sort;
 mod string;
 mod support;
+mod telemetry;
+mod tracking;
+mod transaction;
 mod zset;

@@ -1,0 +1,135 @@
+use crate::support::{Client, Server, check, eventually};
+
+const VALUE_BYTES: usize = 2_000;
+const ROOM_BYTES: i64 = 2_000_000;
+
+/// A server with room for about a thousand values.
+fn limited(policy: &str) -> (Server, Client) {
+    let server = Server::with_args(&["--maxmemory-policy", policy]);
+    let mut client = server.client();
+    let limit = client.info_number("used_memory") + ROOM_BYTES;
+    client.check(&format!("CONFIG SET maxmemory {limit}"));
+    (server, client)
+}
+
+/// Returns how many of the writes were accepted.
+fn fill(client: &mut Client, prefix: &str, count: usize, options: &str) -> usize {
+    let value = "x".repeat(VALUE_BYTES);
+    (0..count)
+        .filter(|n| client.call(&format!("SET {prefix}:{n} {value} {options}")).matches("OK"))
+        .count()
+}
+
+fn survivors(client: &mut Client, prefix: &str) -> usize {
+    client.call(&format!("KEYS {prefix}:*")).items().len()
+}
+
+#[test]
+fn without_eviction_only_what_needs_memory_is_refused() {
+    let (_server, mut client) = limited("noeviction");
+    assert!((500..1_100).contains(&fill(&mut client, "k", 1_500, "")));
+    client.check(
+        r#"
+        CONFIG SET maxmemory 1
+        SET more v -> -OOM command not allowed when used memory > 'maxmemory'.
+        STRLEN k:0 -> 2000
+        DEL k:0 -> 1
+        MULTI
+        SET more v -> -OOM...
+        EXEC -> -EXECABORT...
+        "#,
+    );
+}
+
+#[test]
+fn every_policy_keeps_to_the_limit() {
+    for policy in [
+        "allkeys-lru",
+        "allkeys-lfu",
+        "allkeys-random",
+        "volatile-lru",
+        "volatile-lfu",
+        "volatile-random",
+        "volatile-ttl",
+    ] {
+        let (_server, mut client) = limited(policy);
+        assert_eq!(
+            fill(&mut client, "lasting", 200, "") + fill(&mut client, "k", 2_000, "EX 1000"),
+            2_200,
+            "{policy}"
+        );
+        assert!(
+            client.info_number("used_memory") < client.info_number("maxmemory") + 200_000,
+            "{policy}"
+        );
+        assert_eq!(
+            client.info_number("evicted_keys") + client.call("DBSIZE").integer(),
+            2_200,
+            "{policy}"
+        );
+        assert_eq!(
+            survivors(&mut client, "lasting") == 200,
+            policy.starts_with("volatile"),
+            "{policy}"
+        );
+    }
+}
+
+#[test]
+fn a_volatile_policy_refuses_writes_when_nothing_expires() {
+    let (_server, mut client) = limited("volatile-lru");
+    assert!(fill(&mut client, "k", 1_500, "") < 1_100);
+    assert_eq!(client.info_number("evicted_keys"), 0);
+}
+
+#[test]
+fn policies_keep_what_they_prefer() {
+    for policy in ["allkeys-lru", "allkeys-lfu", "volatile-ttl"] {
+        let (_server, mut client) = limited(policy);
+        fill(&mut client, "cold", 700, "EX 100");
+        client.check(if policy == "allkeys-lru" { "DEBUG SLEEP 1.1" } else { "" });
+        fill(&mut client, "hot", 100, "EX 9000");
+        (0..300).for_each(|n| client.check(&format!("STRLEN hot:{}", n % 100)));
+        fill(&mut client, "new", 450, "EX 5000");
+        assert!(client.info_number("evicted_keys") > 200, "{policy}");
+        assert!(survivors(&mut client, "hot") >= 90, "{policy}");
+    }
+}
+
+#[test]
+fn keys_and_fields_expire_without_being_touched() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("SET lasting v EX 1000 \n SELECT 9 \n HSET h f v \n HPEXPIRE h 20 FIELDS 1 f");
+    client.pipeline((0..5_000).map(|n| format!("SET k:{n} v PX 20")));
+    client.await_info("expired_keys", 5_000);
+    client.await_info("expired_subkeys", 1);
+    client.check("DBSIZE -> 0 \n SELECT 0 \n DBSIZE -> 1");
+}
+
+#[test]
+fn large_values_are_freed_in_the_background() {
+    let server = Server::start();
+    let mut client = server.client();
+    let empty = client.info_number("used_memory");
+    client.pipeline((0..100).map(|n| format!("SADD s member:{n}")));
+    client.check("UNLINK s \n DEBUG POPULATE 1000 key 10000 \n FLUSHALL ASYNC");
+    client.await_info("lazyfreed_objects", 1_001);
+    eventually("the memory is back", || client.info_number("used_memory") < empty + 1_000_000);
+}
+
+#[test]
+fn memory_can_be_inspected() {
+    check(
+        r#"
+        MEMORY USAGE k -> nil
+        SETRANGE k 9999 x
+        MEMORY USAGE k SAMPLES 5 -> 10000..21000
+        MEMORY USAGE k SAMPLES -> -ERR syntax error
+        MEMORY STATS -> pairs{"keys.count": 1, "db.0": _, "total.allocated": 10000..100000000, ...}
+        MEMORY DOCTOR -> like"..."
+        MEMORY MALLOC-STATS -> like"mimalloc..."
+        MEMORY PURGE -> OK
+        "#,
+    );
+}

@@ -1,0 +1,77 @@
+use crate::support::{Server, check};
+
+#[test]
+fn a_reader_hears_once_of_each_change() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON -> OK \n MGET a b c");
+    writer.check("SET a 1 \n SET a 2 \n SET unread 1 \n SET b 1 PX 1");
+    cache.check(
+        r#"
+        -> push["invalidate", ["a"]]
+        -> push["invalidate", ["b"]]
+        SET c own -> OK
+        -> push["invalidate", ["c"]]
+        FLUSHALL -> OK
+        -> push["invalidate", nil]
+        "#,
+    );
+}
+
+#[test]
+fn broadcast_goes_by_prefix_and_is_batched_by_unit() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON BCAST PREFIX user: NOLOOP \n SET user:own 1 -> OK");
+    writer.check("MSET user:1 a other b user:2 c");
+    cache.check(r#"-> push["invalidate", unordered["user:1", "user:2"]]"#);
+    writer.check("SET user:3 a PX 1");
+    cache.check("-> push[_, [\"user:3\"]] \n -> push[_, [\"user:3\"]] \n PING -> PONG");
+}
+
+#[test]
+fn opting_in_or_out_covers_one_command() {
+    for (mode, choice, tracked) in [("OPTIN", "YES", "chosen"), ("OPTOUT", "NO", "plain")] {
+        let server = Server::start();
+        let mut cache = server.client_resp3();
+        cache.check(&format!(
+            "CLIENT TRACKING ON {mode} \n CLIENT CACHING {choice} \n GET chosen \n GET plain"
+        ));
+        server.client().check("MSET chosen 1 plain 1");
+        cache.check(&format!("-> push[\"invalidate\", [\"{tracked}\"]] \n PING -> PONG"));
+    }
+}
+
+#[test]
+fn resp2_gets_invalidations_through_a_subscriber() {
+    let server = Server::start();
+    let (mut cache, mut listener) = (server.client(), server.client());
+    let id = listener.call("CLIENT ID").integer();
+    listener.check("SUBSCRIBE __redis__:invalidate");
+    cache.check(&format!(
+        "CLIENT TRACKING ON REDIRECT {id} \n CLIENT GETREDIR -> {id} \n GET k \n SET k v"
+    ));
+    listener.check(r#"-> ["message", "__redis__:invalidate", ["k"]]"#);
+}
+
+#[test]
+fn the_table_is_kept_to_its_limit() {
+    let server = Server::with_args(&["--tracking-table-max-keys", "2"]);
+    server.client_resp3().check("CLIENT TRACKING ON \n MGET a b c \n -> push[\"invalidate\", [_]]");
+}
+
+#[test]
+fn contradictory_options_are_refused() {
+    check(
+        r#"
+        CLIENT TRACKINGINFO -> pairs{"flags": ["off"], "redirect": -1, "prefixes": []}
+        CLIENT CACHING YES -> -ERR CLIENT CACHING can be called only...
+        CLIENT TRACKING ON PREFIX a -> -ERR PREFIX option requires BCAST mode to be enabled
+        CLIENT TRACKING ON OPTIN OPTOUT -> -ERR You can't use both OPTIN and OPTOUT
+        CLIENT TRACKING ON REDIRECT 999 -> -ERR The client ID you want redirect to does not exist
+        CLIENT TRACKING ON BCAST PREFIX a PREFIX ab -> -ERR Prefix 'a' overlaps with another provided prefix 'ab'...
+        CLIENT TRACKING ON BCAST
+        CLIENT TRACKING ON -> -ERR You can't switch BCAST mode...
+        "#,
+    );
+}
