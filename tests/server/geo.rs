@@ -63,12 +63,6 @@ fn results_are_stored_with_positions_or_distances() {
         EXISTS out ignored -> 0
         "#,
     );
-    Server::check_events(&[
-        (CITIES, "zadd"),
-        ("GEORADIUS g 0 50 999 km STORE out", "georadiusstore"),
-        ("GEOSEARCHSTORE out g FROMMEMBER paris BYRADIUS 1 m", "geosearchstore"),
-        ("GEORADIUS none 0 0 1 m STORE out", "del"),
-    ]);
 }
 
 #[test]

@@ -218,27 +218,6 @@ fn fields_expire_unasked_and_the_last_takes_the_key() {
 }
 
 #[test]
-fn changes_are_announced() {
-    Server::check_events(&[
-        ("HSET h a 1 b 2 c 3 d 4", "hset"),
-        ("HSETNX h a 1", ""),
-        ("HDEL h x", ""),
-        ("HINCRBY h a 1", "hincrby"),
-        ("HINCRBYFLOAT h a 1", "hincrbyfloat"),
-        ("HEXPIRE h 1000 FIELDS 2 a b", "hexpire"),
-        ("HEXPIRE h 1000 NX FIELDS 1 a", ""),
-        ("HPERSIST h FIELDS 1 a", "hpersist"),
-        ("HGETEX h PERSIST FIELDS 1 a", ""),
-        ("HGETEX h EX 1000 FIELDS 1 a", "hexpire"),
-        ("HSETEX h EX 1000 FIELDS 1 a 1", "hset hexpire"),
-        ("HEXPIRE h 0 FIELDS 1 a", "hdel"),
-        ("HGETEX h EX 0 FIELDS 1 b", "hexpired"),
-        ("HGETDEL h FIELDS 1 c", "hdel"),
-        ("HDEL h d", "hdel del"),
-    ]);
-}
-
-#[test]
 fn other_types_are_refused() {
     check(
         r#"

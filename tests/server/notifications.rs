@@ -83,6 +83,66 @@ fn string_commands_announce_what_they_did() {
 }
 
 #[test]
+fn hash_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        HSET h a 1 b 2 c 3 d 4        => hset:h
+        HSETNX h a 1                  =>
+        HDEL h x                      =>
+        HINCRBY h a 1                 => hincrby:h
+        HINCRBYFLOAT h a 1            => hincrbyfloat:h
+        HEXPIRE h 1000 FIELDS 2 a b   => hexpire:h
+        HEXPIRE h 1000 NX FIELDS 1 a  =>
+        HPERSIST h FIELDS 1 a         => hpersist:h
+        HGETEX h PERSIST FIELDS 1 a   =>
+        HGETEX h EX 1000 FIELDS 1 a   => hexpire:h
+        HSETEX h EX 1000 FIELDS 1 a 1 => hset:h hexpire:h
+        HEXPIRE h 0 FIELDS 1 a        => hdel:h
+        HGETEX h EX 0 FIELDS 1 b      => hexpired:h
+        HGETDEL h FIELDS 1 c          => hdel:h
+        HDEL h d                      => hdel:h del:h
+        ",
+    );
+}
+
+#[test]
+fn sorted_set_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        ZADD z 0 a 0 b 0 c 0 d 0 e 0 f 0 g => zadd:z
+        ZADD z 0 a                         =>
+        ZINCRBY z 0 a                      =>
+        ZREM z x                           =>
+        ZPOPMIN z 0                        =>
+        ZREMRANGEBYLEX z - [a              => zremrangebylex:z
+        ZADD z INCR 1 b                    => zincr:z
+        ZREMRANGEBYSCORE z 1 1             => zremrangebyscore:z
+        ZREMRANGEBYRANK z 0 0              => zremrangebyrank:z
+        ZRANGESTORE out z 0 -1             => zrangestore:out
+        ZUNIONSTORE out 1 z                => zunionstore:out
+        ZINTERSTORE out 1 z                => zinterstore:out
+        ZDIFFSTORE out 1 z                 => zdiffstore:out
+        ZDIFFSTORE out 2 z z               => del:out
+        ZREM z d                           => zrem:z
+        BZPOPMAX z 0                       => zpopmax:z
+        ZMPOP 1 z MIN COUNT 9              => zpopmin:z del:z
+        ",
+    );
+}
+
+#[test]
+fn geo_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        GEOADD g 2.3522 48.8566 paris                      => zadd:g
+        GEORADIUS g 0 50 999 km STORE out                  => georadiusstore:out
+        GEOSEARCHSTORE out g FROMMEMBER paris BYRADIUS 1 m => geosearchstore:out
+        GEORADIUS none 0 0 1 m STORE out                   => del:out
+        ",
+    );
+}
+
+#[test]
 fn each_class_selects_its_own_events() {
     let writes = [
         ("$", "SET k v", "set:k"),

@@ -274,26 +274,3 @@ fn resp3_has_doubles_and_pairs() {
         "#,
     );
 }
-
-#[test]
-fn changes_are_announced() {
-    Server::check_events(&[
-        ("ZADD z 0 a 0 b 0 c 0 d 0 e 0 f 0 g", "zadd"),
-        ("ZADD z 0 a", ""),
-        ("ZINCRBY z 0 a", ""),
-        ("ZREM z x", ""),
-        ("ZPOPMIN z 0", ""),
-        ("ZREMRANGEBYLEX z - [a", "zremrangebylex"),
-        ("ZADD z INCR 1 b", "zincr"),
-        ("ZREMRANGEBYSCORE z 1 1", "zremrangebyscore"),
-        ("ZREMRANGEBYRANK z 0 0", "zremrangebyrank"),
-        ("ZRANGESTORE out z 0 -1", "zrangestore"),
-        ("ZUNIONSTORE out 1 z", "zunionstore"),
-        ("ZINTERSTORE out 1 z", "zinterstore"),
-        ("ZDIFFSTORE out 1 z", "zdiffstore"),
-        ("ZDIFFSTORE out 2 z z", "del"),
-        ("ZREM z d", "zrem"),
-        ("BZPOPMAX z 0", "zpopmax"),
-        ("ZMPOP 1 z MIN COUNT 9", "zpopmin del"),
-    ]);
-}

@@ -4,13 +4,11 @@
 //! it turned out to be.
 
 use super::{node_limit, push_all};
+use crate::commands::multi_pop::MultiPop;
 use crate::commands::prelude::*;
 use crate::engine::Wait;
 use crate::value::Type;
 use crate::value::list::{End, List};
-
-const NO_KEYS: Error = Error::fixed("ERR numkeys should be greater than 0");
-const NO_COUNT: Error = Error::fixed("ERR count should be greater than 0");
 
 pub fn pop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, end: End) -> Result {
     match *args {
@@ -46,16 +44,18 @@ pub fn bpop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, end: End) -> Result 
 }
 
 pub fn lmpop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    if !MultiPop::parse(&args[1..])?.run(ctx, out)? {
+    if !take_from_first(ctx, &MultiPop::parse(&args[1..], parse_end)?, out)? {
         out.null_array();
     }
     Ok(())
 }
 
 pub fn blmpop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let pop = MultiPop::parse(&args[2..])?;
+    let pop = MultiPop::parse(&args[2..], parse_end)?;
     let timeout_ms = args::timeout_from_secs(ctx, args[1])?;
-    if !pop.run(ctx, out)? && !ctx.block(Wait::new(args, pop.keys, Type::List, timeout_ms)) {
+    if !take_from_first(ctx, &pop, out)?
+        && !ctx.block(Wait::new(args, pop.keys, Type::List, timeout_ms))
+    {
         out.null_array();
     }
     Ok(())
@@ -81,40 +81,20 @@ pub fn brpoplpush(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     transfer_or_wait(ctx, args, out, (End::Right, End::Left), &[b"RPOPLPUSH", args[1], args[2]])
 }
 
-/// `numkeys key [key ...] <LEFT | RIGHT> [COUNT count]`
-struct MultiPop<'a> {
-    keys: Args<'a>,
-    end: End,
-    count: usize,
-}
-
-impl<'a> MultiPop<'a> {
-    fn parse(words: Args<'a>) -> Result<Self> {
-        let key_count = args::at_least(words[0], 1, NO_KEYS)?;
-        let (keys, rest) = words[1..].split_at_checked(key_count).ok_or(Error::SYNTAX)?;
-        let mut options = Options::new(rest);
-        let mut pop = Self { keys, end: parse_end(options.value()?)?, count: 1 };
-        if options.accept("COUNT") {
-            pop.count = args::at_least(options.value()?, 1, NO_COUNT)?;
+/// Returns whether any of the keys had a list, and so whether it replied.
+fn take_from_first(ctx: &mut Ctx, pop: &MultiPop<End>, out: &mut dyn Reply) -> Result<bool> {
+    for &key in pop.keys {
+        let open = |out: &mut dyn Reply, len| {
+            open_keyed_reply(out, key);
+            out.array(len);
+        };
+        if let Some(taken) = take(ctx, key, pop.end, pop.count, out, open)? {
+            let mut digits = itoa::Buffer::new();
+            ctx.journal_as(&[pop_command(pop.end), key, digits.format(taken).as_bytes()]);
+            return Ok(true);
         }
-        options.finish().map(|()| pop)
     }
-
-    /// Returns whether any of the keys had a list, and so whether it replied.
-    fn run(&self, ctx: &mut Ctx, out: &mut dyn Reply) -> Result<bool> {
-        for &key in self.keys {
-            let open = |out: &mut dyn Reply, len| {
-                open_keyed_reply(out, key);
-                out.array(len);
-            };
-            if let Some(taken) = take(ctx, key, self.end, self.count, out, open)? {
-                let mut digits = itoa::Buffer::new();
-                ctx.journal_as(&[pop_command(self.end), key, digits.format(taken).as_bytes()]);
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
+    Ok(false)
 }
 
 /// Pops up to `count` elements into the reply, after whatever `open` writes for their number.

@@ -5,7 +5,6 @@
 //! which shows whether an expectation is right.
 
 mod client;
-mod events;
 mod http;
 mod pattern;
 mod reply;
