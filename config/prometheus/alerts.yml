@@ -1,0 +1,61 @@
+groups:
+  - name: skerry
+    rules:
+      - alert: SkerryDown
+        expr: up{job="skerry"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The server does not answer scrapes.
+      - alert: SkerryMemoryNearLimit
+        expr: redis_memory_used_bytes / (redis_memory_max_bytes > 0) > 0.9 unless rate(redis_evicted_keys_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Memory is above 90% of maxmemory, and nothing is being evicted.
+      - alert: SkerrySnapshotFailing
+        expr: redis_rdb_last_bgsave_status == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The last snapshot failed, so writes may be refused.
+      - alert: SkerryLogFailing
+        expr: redis_aof_last_write_status == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The append-only file cannot be written, so writes are refused.
+      - alert: SkerryReplicaLinkDown
+        expr: redis_master_link_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: A replica has lost its primary.
+      - alert: SkerryReplicaLagging
+        expr: redis_connected_slave_lag_seconds > 30
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: A replica has confirmed nothing for 30 seconds.
+      - alert: SkerryRejectingConnections
+        expr: increase(redis_rejected_connections_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Connections are being refused.
+      - alert: SkerryDroppingSubscribers
+        expr: increase(skerry_pubsub_dropped_subscribers_total[5m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: Subscribers are being disconnected for falling behind.
+      - alert: SkerrySlowCommands
+        expr: rate(skerry_slowlog_entries_total[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: More than one command a second is entering the slowlog.
+      - alert: SkerryStreamGroupLagging
+        expr: redis_stream_group_lag > 10000
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: A consumer group is more than 10,000 entries behind.

@@ -1,0 +1,128 @@
+# Run with: promtool test rules alerts_test.yml
+rule_files:
+  - alerts.yml
+
+evaluation_interval: 1m
+
+tests:
+  - input_series:
+      - {series: 'up{job="skerry",instance="a"}', values: 1 1 0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryDown}
+      - eval_time: 20m
+        alertname: SkerryDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: skerry, instance: a}
+            exp_annotations:
+              summary: The server does not answer scrapes.
+
+  - input_series:
+      - {series: 'redis_memory_used_bytes', values: 10 10 95x30}
+      - {series: 'redis_memory_max_bytes', values: 100x32}
+      - {series: 'redis_evicted_keys_total', values: 0x32}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryMemoryNearLimit}
+      - eval_time: 20m
+        alertname: SkerryMemoryNearLimit
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Memory is above 90% of maxmemory, and nothing is being evicted.
+
+  - input_series:
+      - {series: 'redis_rdb_last_bgsave_status', values: 1 1 0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerrySnapshotFailing}
+      - eval_time: 20m
+        alertname: SkerrySnapshotFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The last snapshot failed, so writes may be refused.
+
+  - input_series:
+      - {series: 'redis_aof_last_write_status', values: 1 1 0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryLogFailing}
+      - eval_time: 20m
+        alertname: SkerryLogFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: The append-only file cannot be written, so writes are refused.
+
+  - input_series:
+      - {series: 'redis_master_link_up', values: 1 1 0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryReplicaLinkDown}
+      - eval_time: 20m
+        alertname: SkerryReplicaLinkDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A replica has lost its primary.
+
+  - input_series:
+      - {series: 'redis_connected_slave_lag_seconds', values: 0 1 60x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryReplicaLagging}
+      - eval_time: 20m
+        alertname: SkerryReplicaLagging
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A replica has confirmed nothing for 30 seconds.
+
+  - input_series:
+      - {series: 'redis_rejected_connections_total', values: 0 0 0+1x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryRejectingConnections}
+      - eval_time: 20m
+        alertname: SkerryRejectingConnections
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Connections are being refused.
+
+  - input_series:
+      - {series: 'skerry_pubsub_dropped_subscribers_total', values: 0 0 0+1x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryDroppingSubscribers}
+      - eval_time: 20m
+        alertname: SkerryDroppingSubscribers
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Subscribers are being disconnected for falling behind.
+
+  - input_series:
+      - {series: 'skerry_slowlog_entries_total', values: 0 0 0+300x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerrySlowCommands}
+      - eval_time: 20m
+        alertname: SkerrySlowCommands
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: More than one command a second is entering the slowlog.
+
+  - input_series:
+      - {series: 'redis_stream_group_lag', values: 0 5 20000x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryStreamGroupLagging}
+      - eval_time: 20m
+        alertname: SkerryStreamGroupLagging
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: A consumer group is more than 10,000 entries behind.
+
+  # A cache that evicts is meant to be full, and a server with no limit is never near it.
+  - input_series:
+      - {series: 'redis_memory_used_bytes{instance="cache"}', values: 99x30}
+      - {series: 'redis_memory_max_bytes{instance="cache"}', values: 100x30}
+      - {series: 'redis_evicted_keys_total{instance="cache"}', values: 0+10x30}
+      - {series: 'redis_memory_used_bytes{instance="unlimited"}', values: 99x30}
+      - {series: 'redis_memory_max_bytes{instance="unlimited"}', values: 0x30}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: SkerryMemoryNearLimit}
