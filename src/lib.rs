@@ -15,6 +15,9 @@ mod acl;
 mod commands;
 mod config;
 mod engine;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod keyspace;
 mod memory;
 mod net;

@@ -5,8 +5,9 @@ rule_files:
 evaluation_interval: 1m
 
 tests:
-  - input_series:
-      - {series: 'up{job="skerry",instance="a"}', values: 1 1 0x30}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="skerry",instance="a"}', values: 1 1 0+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryDown}
       - eval_time: 20m
@@ -16,10 +17,11 @@ tests:
             exp_annotations:
               summary: The server does not answer scrapes.
 
-  - input_series:
-      - {series: 'redis_memory_used_bytes', values: 10 10 95x30}
-      - {series: 'redis_memory_max_bytes', values: 100x32}
-      - {series: 'redis_evicted_keys_total', values: 0x32}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_memory_used_bytes', values: 10 10 95+0x30}
+      - {series: 'redis_memory_max_bytes', values: 100+0x32}
+      - {series: 'redis_evicted_keys_total', values: 0+0x32}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryMemoryNearLimit}
       - eval_time: 20m
@@ -29,8 +31,9 @@ tests:
             exp_annotations:
               summary: Memory is above 90% of maxmemory, and nothing is being evicted.
 
-  - input_series:
-      - {series: 'redis_rdb_last_bgsave_status', values: 1 1 0x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_rdb_last_bgsave_status', values: 1 1 0+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerrySnapshotFailing}
       - eval_time: 20m
@@ -40,8 +43,9 @@ tests:
             exp_annotations:
               summary: The last snapshot failed, so writes may be refused.
 
-  - input_series:
-      - {series: 'redis_aof_last_write_status', values: 1 1 0x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_aof_last_write_status', values: 1 1 0+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryLogFailing}
       - eval_time: 20m
@@ -51,8 +55,9 @@ tests:
             exp_annotations:
               summary: The append-only file cannot be written, so writes are refused.
 
-  - input_series:
-      - {series: 'redis_master_link_up', values: 1 1 0x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_master_link_up', values: 1 1 0+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryReplicaLinkDown}
       - eval_time: 20m
@@ -62,8 +67,9 @@ tests:
             exp_annotations:
               summary: A replica has lost its primary.
 
-  - input_series:
-      - {series: 'redis_connected_slave_lag_seconds', values: 0 1 60x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_connected_slave_lag_seconds', values: 0 1 60+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryReplicaLagging}
       - eval_time: 20m
@@ -73,7 +79,8 @@ tests:
             exp_annotations:
               summary: A replica has confirmed nothing for 30 seconds.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'redis_rejected_connections_total', values: 0 0 0+1x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryRejectingConnections}
@@ -84,7 +91,8 @@ tests:
             exp_annotations:
               summary: Connections are being refused.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'skerry_pubsub_dropped_subscribers_total', values: 0 0 0+1x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryDroppingSubscribers}
@@ -95,7 +103,8 @@ tests:
             exp_annotations:
               summary: Subscribers are being disconnected for falling behind.
 
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'skerry_slowlog_entries_total', values: 0 0 0+300x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerrySlowCommands}
@@ -106,8 +115,9 @@ tests:
             exp_annotations:
               summary: More than one command a second is entering the slowlog.
 
-  - input_series:
-      - {series: 'redis_stream_group_lag', values: 0 5 20000x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_stream_group_lag', values: 0 5 20000+0x30}
     alert_rule_test:
       - {eval_time: 1m, alertname: SkerryStreamGroupLagging}
       - eval_time: 20m
@@ -118,11 +128,12 @@ tests:
               summary: A consumer group is more than 10,000 entries behind.
 
   # A cache that evicts is meant to be full, and a server with no limit is never near it.
-  - input_series:
-      - {series: 'redis_memory_used_bytes{instance="cache"}', values: 99x30}
-      - {series: 'redis_memory_max_bytes{instance="cache"}', values: 100x30}
+  - interval: 1m
+    input_series:
+      - {series: 'redis_memory_used_bytes{instance="cache"}', values: 99+0x30}
+      - {series: 'redis_memory_max_bytes{instance="cache"}', values: 100+0x30}
       - {series: 'redis_evicted_keys_total{instance="cache"}', values: 0+10x30}
-      - {series: 'redis_memory_used_bytes{instance="unlimited"}', values: 99x30}
-      - {series: 'redis_memory_max_bytes{instance="unlimited"}', values: 0x30}
+      - {series: 'redis_memory_used_bytes{instance="unlimited"}', values: 99+0x30}
+      - {series: 'redis_memory_max_bytes{instance="unlimited"}', values: 0+0x30}
     alert_rule_test:
       - {eval_time: 20m, alertname: SkerryMemoryNearLimit}

@@ -22,7 +22,7 @@ pub use command_line::{Invocation, from_command_line, help};
 pub use host::memory_limit_bytes;
 pub use rewrite::rewritten;
 pub use setting::{Setting, Support, Traits};
-pub use table::Config;
+pub use table::{Config, shards_for};
 pub use values::*;
 
 /// What a [`Config`] carries besides the settings of its table.

@@ -317,6 +317,6 @@ settings! {
 }
 
 /// Enough shards that two threads seldom want the same one.
-pub(super) fn shards_for(threads: usize) -> usize {
+pub fn shards_for(threads: usize) -> usize {
     (4 * threads).min(64)
 }

@@ -1,7 +1,7 @@
 //! The process: threads, listeners and connections, from start-up to exit.
 
 mod connection;
-mod features;
+pub mod features;
 mod input;
 mod janitor;
 mod listener;

@@ -1,0 +1,68 @@
+//! The engine without sockets.
+
+use std::sync::Arc;
+
+use tokio::runtime::{Builder, Runtime};
+
+use crate::config::{Config, shards_for};
+use crate::engine::{Batch, Ctx, Endpoints, Engine, Session};
+use crate::protocol::RespWriter;
+use crate::protocol::request::{Limits, Scanner};
+use crate::server::features;
+
+pub struct Bench {
+    engine: Arc<Engine>,
+    _control: Runtime,
+}
+
+impl Bench {
+    /// An engine with default settings, but for the threads, and the shards if they are given.
+    pub fn new(threads: usize, shards: Option<usize>) -> std::io::Result<Self> {
+        let control = Builder::new_current_thread().build()?;
+        let shards = shards.unwrap_or_else(|| shards_for(threads));
+        let config = Config { threads, shards, ..Config::default() };
+        let engine = Engine::new(
+            config,
+            features::commands(),
+            features::services(),
+            control.handle().clone(),
+        );
+        Ok(Self { engine, _control: control })
+    }
+
+    /// Scans and runs encoded requests on the calling thread, as worker number `worker` would.
+    /// Returns the size of the replies.
+    pub fn run(&self, worker: usize, mut requests: &[u8]) -> std::io::Result<usize> {
+        const LIMITS: Limits = Limits { max_bulk_bytes: 1 << 20, authenticated: true };
+        let engine = &self.engine;
+        let mut session = Session::connected(
+            engine,
+            Endpoints { is_loopback: true, ..Endpoints::default() },
+            Some(worker),
+        );
+        engine
+            .services()
+            .try_for_each(|service| service.admit(engine, &mut session))
+            .map_err(std::io::Error::other)?;
+        let (mut scanner, mut batch, mut out) =
+            (Scanner::default(), Batch::new(engine), RespWriter::default());
+        let mut reply_bytes = 0;
+        Builder::new_current_thread().build()?.block_on(async {
+            let mut ctx = Ctx::new(engine, &mut session);
+            while let (span @ 1.., _) = batch.fill(requests, &mut scanner, LIMITS) {
+                batch.prefetch(0);
+                ctx.read_clock();
+                for request in (0..batch.len()).map(|index| batch.get(index)) {
+                    if !ctx.try_execute(&request, &mut out) {
+                        ctx.execute(&request, &mut out).await;
+                    }
+                }
+                ctx.release();
+                reply_bytes += out.as_bytes().len();
+                out.clear();
+                requests = &requests[span..];
+            }
+        });
+        Ok(reply_bytes)
+    }
+}
