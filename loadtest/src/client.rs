@@ -1,0 +1,112 @@
+//! A blocking RESP2 client for set-up and checks. It is too slow to generate load with.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use redis_protocol::resp2::decode::decode;
+pub use redis_protocol::resp2::types::OwnedFrame as Frame;
+
+/// How long a server may stay silent before a run is given up.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn connect(port: u16) -> Result<TcpStream> {
+    let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
+    socket.set_nodelay(true)?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(PATIENCE))?;
+    Ok(socket)
+}
+
+/// Encodes one command for each line, with arguments split at spaces.
+pub fn encode(lines: &str) -> Vec<u8> {
+    lines
+        .lines()
+        .flat_map(|line| encode_words(&line.split_whitespace().collect::<Vec<_>>()))
+        .collect()
+}
+
+fn encode_words(words: &[&str]) -> Vec<u8> {
+    let body: String = words.iter().map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+    format!("*{}\r\n{body}", words.len()).into_bytes()
+}
+
+pub struct Client {
+    pub socket: TcpStream,
+    input: Vec<u8>,
+    consumed: usize,
+}
+
+impl Client {
+    pub fn connect(port: u16) -> Result<Client> {
+        Ok(Client { socket: connect(port)?, input: Vec::new(), consumed: 0 })
+    }
+
+    /// Sends a command for each line, and returns the last reply. Any error reply is an error.
+    pub fn call(&mut self, lines: &str) -> Result<Frame> {
+        self.send(lines)?;
+        lines.lines().try_fold(Frame::Null, |_, _| self.receive())
+    }
+
+    pub fn load_script(&mut self, source: &str) -> Result<String> {
+        self.socket.write_all(&encode_words(&["SCRIPT", "LOAD", source]))?;
+        text(&self.receive()?).map(String::from)
+    }
+
+    pub fn info(&mut self, field: &str) -> Result<String> {
+        let info = self.call("INFO")?;
+        let value =
+            text(&info)?.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.map(String::from).with_context(|| format!("INFO has no {field}"))
+    }
+
+    pub fn send(&mut self, lines: &str) -> Result<()> {
+        Ok(self.socket.write_all(&encode(lines))?)
+    }
+
+    pub fn receive(&mut self) -> Result<Frame> {
+        Ok(self.receive_raw()?.0)
+    }
+
+    /// The next reply, with the bytes that it came in.
+    pub fn receive_raw(&mut self) -> Result<(Frame, &[u8])> {
+        loop {
+            match decode(&self.input[self.consumed..])? {
+                Some((Frame::Error(error), length)) => {
+                    self.consumed += length;
+                    bail!("the server replied: {error}");
+                }
+                Some((frame, length)) => {
+                    self.consumed += length;
+                    return Ok((frame, &self.input[self.consumed - length..self.consumed]));
+                }
+                None => self.read_more()?,
+            }
+        }
+    }
+
+    fn read_more(&mut self) -> Result<()> {
+        self.input.drain(..std::mem::take(&mut self.consumed));
+        let mut chunk = [0; 16 * 1024];
+        let length = self.socket.read(&mut chunk)?;
+        ensure!(length > 0, "the server closed the connection");
+        self.input.extend(&chunk[..length]);
+        Ok(())
+    }
+}
+
+pub fn text(frame: &Frame) -> Result<&str> {
+    match frame {
+        Frame::BulkString(bytes) | Frame::SimpleString(bytes) => Ok(str::from_utf8(bytes)?),
+        _ => bail!("expected a string, not {frame:?}"),
+    }
+}
+
+pub fn items(frame: &Frame) -> Result<&[Frame]> {
+    match frame {
+        Frame::Array(items) => Ok(items),
+        Frame::Null => Ok(&[]),
+        _ => bail!("expected an array, not {frame:?}"),
+    }
+}
