@@ -1,1 +1,73 @@
 //! Lua scripts and functions.
+//!
+//! Whatever touches a Lua state holds every turn, so its lock is never contended and at most one
+//! script runs at a time. What must be read without a turn (a script's flags, the libraries, INFO,
+//! the script that is overrunning) is kept outside the states.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`vm`] | a Lua state behind a safe interface |
+//! | [`sandbox`], [`guards`] | what scripts can see, and what they cannot do |
+//! | [`libs`], [`formats`] | `redis`, `cjson`, `cmsgpack`, `struct`, `bit` and `math.random` |
+//! | [`to_lua`], [`from_lua`] | replies as Lua values, and back |
+//! | [`header`], [`cache`], [`libraries`] | reading, compiling and keeping code |
+//! | [`run`], [`host`], [`overrun`] | one run: its commands, its rollback, BUSY and KILL |
+//! | [`commands`] | EVAL, FCALL, SCRIPT and FUNCTION |
+
+mod cache;
+mod commands;
+mod formats;
+mod from_lua;
+mod guards;
+mod header;
+mod host;
+mod libraries;
+mod libs;
+mod overrun;
+mod run;
+mod sandbox;
+mod to_lua;
+mod vm;
+
+use self::cache::ScriptCache;
+pub use self::commands::FAMILY;
+pub use self::libraries::{Libraries, Merge};
+use self::overrun::Overrun;
+use crate::engine::{Engine, Report, Section, Service};
+
+#[derive(Default)]
+pub struct Scripting {
+    pub libraries: Libraries,
+    scripts: ScriptCache,
+    overrun: Overrun,
+}
+
+impl Service for Scripting {
+    fn report(&self, _: &Engine, section: Section, report: &mut Report) {
+        match section {
+            Section::Memory => {
+                let catalog = self.libraries.catalog();
+                let (for_scripts, for_functions) =
+                    (self.scripts.sandbox.used_bytes(), self.libraries.sandbox.used_bytes());
+                let (cache_bytes, source_bytes) =
+                    (self.scripts.overhead_bytes(), catalog.source_bytes());
+                report.size("used_memory_lua", for_scripts);
+                report.field("used_memory_vm_eval", for_scripts);
+                report.field("used_memory_scripts_eval", cache_bytes);
+                report.field("number_of_cached_scripts", self.scripts.len());
+                report.field("number_of_functions", catalog.function_count());
+                report.field("number_of_libraries", catalog.libraries().len());
+                report.field("used_memory_vm_functions", for_functions);
+                report.size("used_memory_vm_total", for_scripts + for_functions);
+                report.field("used_memory_functions", source_bytes);
+                report.size("used_memory_scripts", cache_bytes + source_bytes);
+            }
+            Section::Stats => report.field("evicted_scripts", self.scripts.evictions()),
+            _ => {}
+        }
+    }
+
+    fn reset_stats(&self) {
+        self.scripts.reset_evictions();
+    }
+}

@@ -186,8 +186,7 @@ impl<'a> Facts<'a> {
             ("total_system_memory", config::memory_limit_bytes("/".as_ref()).unwrap_or(0)),
             ("maxmemory", config.maxmemory),
         ] {
-            report.field(name, bytes);
-            report.field(format_args!("{name}_human"), human(bytes));
+            report.size(name, bytes);
         }
         report.field("maxmemory_policy", config.maxmemory_policy);
         report.field("used_memory_peak_perc", format_args!("{:.2}%", memory.peak_percent()));
@@ -326,15 +325,4 @@ fn percentile_nanos(totals: &CommandTotals<'_>, percent: f64) -> f64 {
         rank -= count;
     }
     0.0
-}
-
-fn human(bytes: u64) -> String {
-    match bytes.checked_ilog2().unwrap_or(0) / 10 {
-        0 => format!("{bytes}B"),
-        power => format!(
-            "{:.2}{}",
-            bytes as f64 / (1_u64 << (10 * power)) as f64,
-            char::from(b"KMGTPE"[power as usize - 1])
-        ),
-    }
 }

@@ -114,6 +114,12 @@ impl Ctx<'_> {
         self.engine.stats.record_error(&self.session.counters, error);
     }
 
+    /// Says that the running command is about to fail with the error of one that it called, which
+    /// the error statistics must not count twice.
+    pub fn pass_error_on(&mut self) {
+        self.call.is_error_counted = true;
+    }
+
     /// Runs an admitted command whose turns are held, and accounts for it. If it fails, the
     /// caller decides what becomes of the error.
     #[inline]
@@ -142,7 +148,10 @@ impl Ctx<'_> {
         self.tick = self.engine.clock.tick();
 
         if !call.is_blocked {
-            self.account(command, args, self.tick.nanos_since(started), &result);
+            self.account(command, args, self.tick.nanos_since(started));
+            if let Err(error) = &result {
+                self.account_failure(command, (!call.is_error_counted).then_some(error));
+            }
         }
         if self.session.tracking.is_on() && self.origin != Origin::Wakeup {
             self.track_reads(command, args);
@@ -154,21 +163,25 @@ impl Ctx<'_> {
     }
 
     #[inline]
-    fn account(&mut self, command: &'static Command, args: Args, nanos: u64, result: &Result) {
+    fn account(&mut self, command: &'static Command, args: Args, nanos: u64) {
         if self.session.role == Role::Log {
             return;
         }
-        let counters = &self.session.counters;
-        counters.record_call(command, nanos);
-        if let Err(error) = result {
-            counters.record_failure(command);
-            self.engine.stats.record_error(counters, error);
-        }
+        self.session.counters.record_call(command, nanos);
         if self.is_slow(nanos)
             && self.origin != Origin::Script
             && !command.flags.contains(Flags::SKIP_SLOWLOG)
         {
             self.report_slow(command, args, nanos);
+        }
+    }
+
+    #[cold]
+    fn account_failure(&self, command: &Command, uncounted: Option<&Error>) {
+        if self.session.role != Role::Log {
+            let counters = &self.session.counters;
+            counters.record_failure(command);
+            uncounted.inspect(|error| self.engine.stats.record_error(counters, error));
         }
     }
 

@@ -48,6 +48,8 @@ pub(super) struct Call {
     /// It gave the journal its own records, so its arguments are not needed.
     pub is_journaled: bool,
     pub is_blocked: bool,
+    /// Its error is that of a nested command, and has been counted as that.
+    pub is_error_counted: bool,
     /// It had mutable access to a value, and did not say whether it changed it.
     pub has_unsettled_edit: bool,
 }

@@ -1,0 +1,42 @@
+//! What running Lua code may ask of whoever started it.
+
+use super::header::ScriptFlags;
+use super::libs::Random;
+use super::vm::Handle;
+use crate::engine::Feeds;
+use crate::protocol::{Args, Protocol, Reply, Result};
+
+pub trait Host {
+    /// Asked every few microseconds. Once it is true, it stays true.
+    fn must_stop(&mut self) -> bool;
+
+    /// The server, unless the code is a library's top level.
+    fn server(&mut self) -> Option<&mut dyn Server> {
+        None
+    }
+
+    /// The functions registered so far, if the code is a library's top level.
+    fn registered(&mut self) -> Option<&mut Vec<Function>> {
+        None
+    }
+}
+
+/// The server as one run of a script sees it.
+pub trait Server {
+    /// Runs a command. Its error has been counted in the statistics.
+    fn execute(&mut self, args: Args, out: &mut dyn Reply) -> Result;
+    /// Whether the client's user may run a command, if it exists.
+    fn permits(&self, args: Args) -> Option<bool>;
+    fn set_feeds(&mut self, feeds: Feeds);
+    /// The version that the script receives replies in.
+    fn protocol(&mut self) -> &mut Protocol;
+    fn random(&mut self) -> &mut Random;
+}
+
+/// A function as its library registered it.
+pub struct Function {
+    pub name: String,
+    pub description: Option<Vec<u8>>,
+    pub flags: ScriptFlags,
+    pub code: Handle,
+}

@@ -1,0 +1,239 @@
+//! One run of a script or a function: whether it may start, which commands it may call, and what
+//! remains of it when it fails.
+
+use super::Scripting;
+use super::from_lua::{Failure, raised_failure, returned_failure, write_result};
+use super::header::ScriptFlags;
+use super::host::{Host, Server};
+use super::libs::Random;
+use super::overrun::{KILLED, Watchdog};
+use super::sandbox::Sandbox;
+use super::vm::{Fault, Handle, Position};
+use crate::engine::{Command, Conditions, Ctx, Feeds, Flags, Origin};
+use crate::protocol::{Args, Error, Protocol, Reply, Result};
+
+const UNKNOWN_COMMAND: Error = Error::fixed("ERR Unknown Redis command called from script");
+const WRONG_ARITY: Error =
+    Error::fixed("ERR Wrong number of args calling Redis command from script");
+const NOT_FROM_SCRIPT: Error = Error::fixed("ERR This Redis command is not allowed from script");
+const NO_WRITES: Error = Error::fixed("ERR Write commands are not allowed from read-only scripts.");
+const MAY_WRITE: Error =
+    Error::fixed("ERR Can not execute a script with write flag using *_ro command.");
+const STALE: Error = Error::fixed("ERR Can not execute the command on a stale replica");
+
+/// What no longer stands in the way of a script that has started.
+const UNDER_WAY: Flags = Flags::ALLOW_BUSY.union(Flags::LOADING);
+
+pub struct Invocation<'a> {
+    /// What errors call it.
+    pub name: &'a [u8],
+    pub code: Handle,
+    /// `None` for a script without a `#!` line.
+    pub flags: Option<ScriptFlags>,
+    pub command: Args<'a>,
+    pub keys: Args<'a>,
+    pub args: Args<'a>,
+}
+
+impl Invocation<'_> {
+    /// The unit holds every turn.
+    #[inline]
+    pub fn run(
+        &self,
+        ctx: &mut Ctx,
+        scripting: &Scripting,
+        sandbox: &mut Sandbox,
+        out: &mut dyn Reply,
+    ) -> Result {
+        let flags = self.admit(ctx)?;
+        let rolls_back = flags.contains(ScriptFlags::ROLLBACK);
+        if rolls_back {
+            ctx.begin_rollback();
+        }
+        let watchdog = Watchdog::new(&scripting.overrun, sandbox.kind, self.command);
+        let outcome = ctx.in_db(ctx.session.db, |ctx| {
+            ctx.with_origin(Origin::Script, |ctx| {
+                let run = Run {
+                    ctx,
+                    flags,
+                    watchdog,
+                    protocol: Protocol::Resp2,
+                    random: Random::default(),
+                    has_written: false,
+                };
+                self.complete(run, sandbox)
+            })
+        });
+        match outcome {
+            Ok(protocol) => {
+                if rolls_back {
+                    ctx.keep_changes();
+                }
+                write_result(&mut sandbox.vm.stack(), protocol, out);
+                Ok(())
+            }
+            Err(Failure { error, is_counted }) => {
+                if rolls_back {
+                    ctx.roll_back();
+                }
+                if is_counted {
+                    ctx.pass_error_on();
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Returns the flags to run under. A script that declares flags is judged by them before it
+    /// starts, which the engine has not done if it was queued in a transaction.
+    #[inline]
+    fn admit(&self, ctx: &Ctx) -> Result<ScriptFlags> {
+        let is_read_only_command = ctx.command().flags.contains(Flags::READONLY);
+        let Some(flags) = self.flags else {
+            ctx.admit(UNDER_WAY)?;
+            return Ok(if is_read_only_command {
+                ScriptFlags::NO_WRITES
+            } else {
+                ScriptFlags::empty()
+            });
+        };
+        let command_flags = flags.as_command_flags();
+        ctx.admit(command_flags | UNDER_WAY)?;
+        if is_read_only_command && command_flags.contains(Flags::WRITE) {
+            return Err(MAY_WRITE);
+        }
+        if ctx.was_out_of_memory() && command_flags.contains(Flags::DENYOOM) {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        Ok(flags)
+    }
+
+    /// On success the result is on the stack, and this is the protocol that the script ended in.
+    #[inline]
+    fn complete(
+        &self,
+        mut run: Run,
+        sandbox: &mut Sandbox,
+    ) -> std::result::Result<Protocol, Failure> {
+        let ending = sandbox.run(self.code, self.keys, self.args, &mut run);
+        run.watchdog.finish(run.ctx.engine());
+        let is_killed = run.watchdog.is_killed();
+        let stack = &mut sandbox.vm.stack();
+        match ending {
+            Ok(()) if is_killed => Err(KILLED.into()),
+            Ok(()) => returned_failure(stack).map_or(Ok(run.protocol), Err),
+            Err(Fault { position }) => {
+                let mut failure = if is_killed { KILLED.into() } else { raised_failure(stack) };
+                if let Some(Position { chunk, line }) = position {
+                    let place = format!(", on @{chunk}:{line}.");
+                    failure.error = Error::new(
+                        [failure.error.text(), b" script: ", self.name, place.as_bytes()].concat(),
+                    );
+                }
+                Err(failure)
+            }
+        }
+    }
+}
+
+struct Run<'r, 'c> {
+    ctx: &'r mut Ctx<'c>,
+    flags: ScriptFlags,
+    watchdog: Watchdog<'r>,
+    protocol: Protocol,
+    random: Random,
+    has_written: bool,
+}
+
+impl Run<'_, '_> {
+    #[inline]
+    fn screen(&mut self, command: &'static Command, args: Args) -> Result {
+        let flags = command.flags;
+        if !command.accepts_arity(args.len()) {
+            return Err(WRONG_ARITY);
+        }
+        if flags.contains(Flags::NOSCRIPT) {
+            return Err(NOT_FROM_SCRIPT);
+        }
+        if !flags.contains(Flags::STALE)
+            && self.ctx.engine().conditions().contains(Conditions::STALE)
+            && !self.ctx.is_replaying()
+        {
+            return Err(STALE);
+        }
+        self.ctx.authorize(command, args)?;
+        if self.flags.contains(ScriptFlags::NO_WRITES)
+            && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+        {
+            return Err(NO_WRITES);
+        }
+        // After its first write a script is allowed every other, or it would be left half done.
+        if flags.contains(Flags::WRITE) && !self.has_written {
+            self.admit_first_write(flags)?;
+        }
+        Ok(())
+    }
+
+    fn admit_first_write(&mut self, flags: Flags) -> Result {
+        self.ctx.admit(flags | UNDER_WAY)?;
+        if self.ctx.was_out_of_memory()
+            && flags.contains(Flags::DENYOOM)
+            && !self.flags.contains(ScriptFlags::ALLOW_OOM)
+        {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        if !self.flags.contains(ScriptFlags::ROLLBACK) {
+            self.watchdog.commit()?;
+        }
+        self.has_written = true;
+        Ok(())
+    }
+}
+
+impl Host for Run<'_, '_> {
+    fn must_stop(&mut self) -> bool {
+        self.watchdog.poll(self.ctx);
+        self.watchdog.is_killed()
+    }
+
+    #[inline]
+    fn server(&mut self) -> Option<&mut dyn Server> {
+        Some(self)
+    }
+}
+
+impl Server for Run<'_, '_> {
+    fn execute(&mut self, args: Args, out: &mut dyn Reply) -> Result {
+        let found = self.ctx.engine().commands().find(args);
+        match found
+            .ok_or(UNKNOWN_COMMAND)
+            .and_then(|command| self.screen(command, args).map(|()| command))
+        {
+            Ok(command) => self.ctx.call(command, args, out),
+            Err(error) => {
+                self.ctx.count_rejection(found, &error);
+                Err(error)
+            }
+        }
+    }
+
+    fn permits(&self, args: Args) -> Option<bool> {
+        let command = self.ctx.engine().commands().find(args)?;
+        Some(
+            command.accepts_arity(args.len())
+                && self.ctx.session.user().is_none_or(|user| user.permits(command, args)),
+        )
+    }
+
+    fn set_feeds(&mut self, feeds: Feeds) {
+        self.ctx.set_journal_feeds(feeds);
+    }
+
+    fn protocol(&mut self) -> &mut Protocol {
+        &mut self.protocol
+    }
+
+    fn random(&mut self) -> &mut Random {
+        &mut self.random
+    }
+}

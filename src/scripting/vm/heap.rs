@@ -1,0 +1,156 @@
+//! A Lua state's allocator, and the limit on what it hands out.
+
+use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::ptr;
+
+use super::Shared;
+
+/// No string or table may reach 2 GiB, whatever the limit. Stock Lua counts some lengths in a C
+/// `int`, and a table has passed this size by the time that growing it would raise an error.
+const MAX_BLOCK_BYTES: usize = i32::MAX as usize;
+/// Lua's strictest need is that of a pointer or a double.
+const ALIGNMENT: usize = 8;
+/// Garbage below this is left to the incremental collector.
+const TOLERATED_GARBAGE_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Heap {
+    used: Cell<usize>,
+    limit: Cell<Option<usize>>,
+    /// What was in use after the last full collection.
+    live: Cell<usize>,
+    /// The same, for the last one with no call in progress.
+    resting: Cell<usize>,
+    /// Whether Lua code has control, so that an allocation may be refused.
+    may_refuse: Cell<bool>,
+    /// Whether Rust code has asked for more than the limit allows.
+    is_exhausted: Cell<bool>,
+}
+
+impl Heap {
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        self.used.get()
+    }
+
+    /// The most that one more object may take.
+    #[inline]
+    pub fn spare_bytes(&self) -> usize {
+        self.limit
+            .get()
+            .map_or(usize::MAX, |limit| limit.saturating_sub(self.used.get()))
+            .min(MAX_BLOCK_BYTES)
+    }
+
+    /// Returns the previous limit.
+    #[inline]
+    pub fn set_limit(&self, limit_bytes: Option<usize>) -> Option<usize> {
+        self.limit.replace(limit_bytes)
+    }
+
+    /// Whether there is room for `bytes`. If not, the heap counts as exhausted.
+    #[inline]
+    pub fn admit(&self, bytes: usize) -> bool {
+        let fits = bytes <= self.spare_bytes();
+        if !fits {
+            self.is_exhausted.set(true);
+        }
+        fits
+    }
+
+    #[inline]
+    pub fn is_exhausted(&self) -> bool {
+        self.is_exhausted.get()
+    }
+
+    #[inline]
+    pub fn take_exhaustion(&self) -> bool {
+        self.is_exhausted.take()
+    }
+
+    /// Runs a protected call into Lua.
+    #[inline]
+    pub fn lend_to_lua<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.with_refusals(true, work)
+    }
+
+    /// Runs Rust code that Lua has called.
+    #[inline]
+    pub fn borrow_from_lua<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.with_refusals(false, work)
+    }
+
+    /// Whether half of the room that the last full collection left is gone. Lua 5.1 does not
+    /// collect when an allocation fails, so garbage must be cleared before it comes to that.
+    #[inline]
+    pub fn is_tight(&self) -> bool {
+        let live = self.live.get();
+        self.limit
+            .get()
+            .is_some_and(|limit| self.used.get() > live + limit.saturating_sub(live) / 2)
+    }
+
+    /// Whether the heap is well past what it held between calls, when it was last collected.
+    #[inline]
+    pub fn has_swollen(&self) -> bool {
+        self.is_tight() || self.used.get() > 4 * self.resting.get() + TOLERATED_GARBAGE_BYTES
+    }
+
+    pub fn note_rest(&self) {
+        self.resting.set(self.used.get());
+    }
+
+    pub fn note_collection(&self) {
+        self.live.set(self.used.get());
+    }
+
+    #[inline]
+    fn with_refusals<T>(&self, may_refuse: bool, work: impl FnOnce() -> T) -> T {
+        let outer = self.may_refuse.replace(may_refuse);
+        let result = work();
+        self.may_refuse.set(outer);
+        result
+    }
+}
+
+/// # Safety
+/// `shared` is the state's [`Shared`]. `block` is null with `old_size` zero, or came from here
+/// with that size.
+pub(super) unsafe extern "C" fn reallocate(
+    shared: *mut c_void,
+    block: *mut c_void,
+    old_size: usize,
+    new_size: usize,
+) -> *mut c_void {
+    // SAFETY: promised by the caller.
+    let heap = unsafe { &(*shared.cast::<Shared>()).heap };
+    if new_size > old_size
+        && (new_size - old_size > heap.spare_bytes() || new_size > MAX_BLOCK_BYTES)
+    {
+        if heap.may_refuse.get() {
+            return ptr::null_mut();
+        }
+        heap.is_exhausted.set(true);
+    }
+    heap.used.set(heap.used.get() + new_size - old_size);
+    let layout =
+        |size| Layout::from_size_align(size, ALIGNMENT).expect("a size near the largest block");
+    // SAFETY: `block` has the layout that it was allocated with, and no size is zero.
+    let moved = unsafe {
+        match (old_size, new_size) {
+            (0, 0) => return ptr::null_mut(),
+            (_, 0) => {
+                alloc::dealloc(block.cast(), layout(old_size));
+                return ptr::null_mut();
+            }
+            (0, _) => alloc::alloc(layout(new_size)),
+            _ => alloc::realloc(block.cast(), layout(old_size), new_size),
+        }
+    };
+    if moved.is_null() {
+        alloc::handle_alloc_error(layout(new_size));
+    }
+    moved.cast()
+}
