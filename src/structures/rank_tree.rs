@@ -16,8 +16,8 @@ use std::{mem, slice};
 
 use super::cache::prefetch;
 
-/// Tests use narrow nodes, so that a few hundred items make a deep tree.
-const MAX_WIDTH: usize = if cfg!(test) { 8 } else { 64 };
+/// Tests use narrow nodes, so that a few thousand items make a deep tree.
+const MAX_WIDTH: usize = if cfg!(test) { 16 } else { 64 };
 const MIN_WIDTH: usize = MAX_WIDTH / 4;
 const GROWTH_STEP: usize = MAX_WIDTH / 8;
 const CACHE_LINE_BYTES: usize = 64;
@@ -323,9 +323,9 @@ mod tests {
     fn behaves_like_a_sorted_vec() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut tree, mut model) = (RankTree::default(), Vec::new());
-        for insert_percent in [90, 50, 0, 70, 10] {
-            for step in 0..5000 {
-                let item = rng.u32(..700);
+        for insert_percent in [90, 50, 0, 0, 70, 10] {
+            for step in 0..12_000 {
+                let item = rng.u32(..3000);
                 match (model.binary_search(&item), rng.u32(..100) < insert_percent) {
                     (Err(rank), true) => {
                         tree.insert(item);
@@ -339,7 +339,7 @@ mod tests {
                 let rank = tree.partition_point(|&other| other < item);
                 assert_eq!(rank, model.partition_point(|&other| other < item));
                 assert_eq!(tree.first(), model.first());
-                if step % 50 == 0 {
+                if step % 200 == 0 {
                     assert_eq!(check(&tree.root).1, model.len());
                     let ranks = rank..rng.usize(rank..=model.len());
                     assert!(tree.range(ranks.clone()).eq(&model[ranks.clone()]));
