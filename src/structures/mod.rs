@@ -7,6 +7,7 @@ pub mod hyperloglog;
 pub mod intset;
 pub mod lcs;
 pub mod listpack;
+pub mod radix;
 pub mod rank_tree;
 pub mod table;
 pub mod thin;

@@ -4,11 +4,13 @@ pub mod hash;
 pub mod list;
 pub mod pairs;
 pub mod set;
+pub mod stream;
 pub mod zset;
 
 use self::hash::Hash;
 use self::list::List;
 use self::set::Set;
+use self::stream::Stream;
 use self::zset::SortedSet;
 use crate::protocol::number::parse_i64;
 
@@ -20,6 +22,7 @@ pub enum Value {
     Set(Set),
     Hash(Hash),
     SortedSet(SortedSet),
+    Stream(Box<Stream>),
 }
 
 /// A borrowed value, wherever it is stored.
@@ -30,6 +33,7 @@ pub enum View<'a> {
     Set(&'a Set),
     Hash(&'a Hash),
     SortedSet(&'a SortedSet),
+    Stream(&'a Stream),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,13 +72,14 @@ impl Value {
             Self::Set(set) => View::Set(set),
             Self::Hash(hash) => View::Hash(hash),
             Self::SortedSet(zset) => View::SortedSet(zset),
+            Self::Stream(stream) => View::Stream(stream),
         }
     }
 
     /// Whether this is a collection that has lost its last element, and its key with it.
     /// Strings and streams may be empty.
     pub fn is_exhausted(&self) -> bool {
-        !matches!(self, Self::String(_)) && self.view().element_count() == 0
+        !matches!(self, Self::String(_) | Self::Stream(_)) && self.view().element_count() == 0
     }
 
     /// The bytes that the value owns beyond its own size.
@@ -85,6 +90,7 @@ impl Value {
             Self::Set(set) => set.memory_usage(),
             Self::Hash(hash) => hash.memory_usage(),
             Self::SortedSet(zset) => zset.memory_usage(),
+            Self::Stream(stream) => stream.memory_usage(),
         }
     }
 }
@@ -98,6 +104,7 @@ impl View<'_> {
             Self::Set(_) => Type::Set,
             Self::Hash(_) => Type::Hash,
             Self::SortedSet(_) => Type::SortedSet,
+            Self::Stream(_) => Type::Stream,
         }
     }
 
@@ -112,6 +119,7 @@ impl View<'_> {
             Self::Set(set) => set.encoding(),
             Self::Hash(hash) => hash.encoding(),
             Self::SortedSet(zset) => zset.encoding(),
+            Self::Stream(_) => "stream",
         }
     }
 
@@ -123,6 +131,7 @@ impl View<'_> {
             Self::Set(set) => set.len(),
             Self::Hash(hash) => hash.len(),
             Self::SortedSet(zset) => zset.len(),
+            Self::Stream(stream) => stream.len(),
         }
     }
 }
@@ -176,4 +185,5 @@ typed! {
     Set: Set => Set,
     Hash: Hash => Hash,
     SortedSet: SortedSet => SortedSet,
+    Stream: Stream => Stream,
 }

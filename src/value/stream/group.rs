@@ -1,0 +1,309 @@
+//! A consumer group: how far it has read, and the entries that it has yet to acknowledge.
+//!
+//! ```text
+//! consumers   name ──▶ { ID, ID, … } ──┐
+//! pending     ID ──▶ owner, time, count ◀┴── by_idleness   (time, ID)
+//! ```
+//!
+//! There is one record for each pending entry. Its owner's set and the index by idleness hold only
+//! its ID. [`Group::set_pending`] and [`Group::acknowledge`] alone change the three, together.
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use either::Either;
+
+use super::{Log, StreamId};
+
+pub type ConsumerName = Arc<[u8]>;
+
+/// Formats that have no notion of a released entry, such as the RDB file and XCLAIM, show it as
+/// delivered at time 0 to a consumer of this name.
+pub const NOBODY: &[u8] = b"";
+
+#[derive(Clone)]
+enum Owner {
+    Consumer(ConsumerName),
+    /// Given back with XNACK. Such entries are claimed in the order of their release.
+    Released {
+        order: u64,
+    },
+}
+
+/// An entry that was delivered and not acknowledged. It may since have left the stream.
+#[derive(Clone)]
+pub struct Pending {
+    owner: Owner,
+    pub delivered_at_ms: u64,
+    pub deliveries: u64,
+}
+
+impl Pending {
+    /// The owner's name, or [`NOBODY`].
+    pub fn owner(&self) -> &[u8] {
+        match &self.owner {
+            Owner::Consumer(name) => name,
+            Owner::Released { .. } => NOBODY,
+        }
+    }
+
+    /// The time since the last delivery, which a released entry does not have.
+    pub fn idle_ms(&self, now_ms: u64) -> Option<u64> {
+        matches!(self.owner, Owner::Consumer(_))
+            .then(|| now_ms.saturating_sub(self.delivered_at_ms))
+    }
+
+    pub fn has_idled_for(&self, min_idle_ms: u64, now_ms: u64) -> bool {
+        self.idle_ms(now_ms).is_none_or(|idle_ms| idle_ms >= min_idle_ms)
+    }
+
+    fn idleness(&self, id: StreamId) -> Idleness {
+        match self.owner {
+            Owner::Released { order } => Idleness::Released { order, id },
+            Owner::Consumer(_) => Idleness::Delivered { at_ms: self.delivered_at_ms, id },
+        }
+    }
+}
+
+/// Sorts the entry that should be claimed next first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Idleness {
+    Released { order: u64, id: StreamId },
+    Delivered { at_ms: u64, id: StreamId },
+}
+
+#[derive(Clone)]
+pub struct Consumer {
+    /// When it last tried to read or claim.
+    pub seen_at_ms: u64,
+    /// When it last did so with success.
+    pub active_at_ms: Option<u64>,
+    pending: BTreeSet<StreamId>,
+}
+
+impl Consumer {
+    pub fn new(seen_at_ms: u64, active_at_ms: Option<u64>, pending: BTreeSet<StreamId>) -> Self {
+        Self { seen_at_ms, active_at_ms, pending }
+    }
+
+    pub fn pending(&self) -> &BTreeSet<StreamId> {
+        &self.pending
+    }
+}
+
+/// How far a group has read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Position {
+    pub last_delivered_id: StreamId,
+    /// How many entries were ever added up to there, if that is known.
+    pub entries_read: Option<u64>,
+}
+
+impl Position {
+    /// The number of entries that are yet to be delivered, unless deletions have obscured it.
+    pub fn lag(self, log: &Log) -> Option<i64> {
+        if log.is_empty() {
+            return Some(0);
+        }
+        let read =
+            self.trusted_entries_read(log).or_else(|| log.added_up_to(self.last_delivered_id));
+        Some(log.history().entries_added.wrapping_sub(read?) as i64)
+    }
+
+    /// Moves over the next `count` entries of `log`, of which the last is `to`.
+    pub fn advance(&mut self, log: &Log, to: StreamId, count: usize) {
+        let first_id = log.first_id();
+        let is_at_front = self.last_delivered_id < first_id;
+        let before = self
+            .trusted_entries_read(log)
+            .or_else(|| is_at_front.then(|| log.added_up_to(first_id)?.checked_sub(1)).flatten());
+        let counted = before.map(|read| read.saturating_add(count as u64).min(i64::MAX as u64));
+        *self =
+            Self { last_delivered_id: to, entries_read: counted.or_else(|| log.added_up_to(to)) };
+    }
+
+    fn trusted_entries_read(self, log: &Log) -> Option<u64> {
+        self.entries_read.filter(|_| log.is_whole_after(self.last_delivered_id))
+    }
+}
+
+#[derive(Clone)]
+pub struct Group {
+    pub position: Position,
+    pending: BTreeMap<StreamId, Pending>,
+    consumers: BTreeMap<ConsumerName, Consumer>,
+    /// Kept only once somebody has asked for the idlest entry.
+    by_idleness: Option<BTreeSet<Idleness>>,
+    releases: u64,
+}
+
+impl Group {
+    pub fn new(position: Position) -> Self {
+        let (pending, consumers) = Default::default();
+        Self { position, pending, consumers, by_idleness: None, releases: 0 }
+    }
+
+    /// Builds a group from an untrusted file's lists. Each of `pending` is an ID, the time of its
+    /// last delivery and the number of deliveries. Returns `None` if anything is listed twice, or
+    /// unless each pending entry has exactly one owner.
+    pub fn from_stored(
+        position: Position,
+        pending: impl IntoIterator<Item = (StreamId, u64, u64)>,
+        consumers: impl IntoIterator<Item = (ConsumerName, Consumer)>,
+    ) -> Option<Self> {
+        let (mut group, mut unowned) = (Self::new(position), BTreeMap::new());
+        for (id, delivered_at_ms, deliveries) in pending {
+            unowned.insert(id, (delivered_at_ms, deliveries)).is_none().then_some(())?;
+        }
+        for (name, mut consumer) in consumers {
+            let ids = std::mem::take(&mut consumer.pending);
+            group.consumers.insert(name.clone(), consumer).is_none().then_some(())?;
+            for id in ids {
+                match unowned.remove(&id)? {
+                    (0, deliveries) if *name == *NOBODY => group.release(id, deliveries),
+                    (at_ms, deliveries) => group.assign(id, &name, at_ms, deliveries),
+                }
+            }
+        }
+        let is_stand_in = |nobody: &Consumer| nobody.seen_at_ms == 0 && nobody.pending.is_empty();
+        if group.consumers.get(NOBODY).is_some_and(is_stand_in) {
+            group.consumers.remove(NOBODY);
+        }
+        unowned.is_empty().then_some(group)
+    }
+
+    /// The consumers as a file lists them, with released entries under [`NOBODY`].
+    pub fn stored_consumers(&self) -> Vec<(&[u8], Cow<'_, Consumer>)> {
+        let mut stored: BTreeMap<&[u8], _> = self
+            .consumers
+            .iter()
+            .map(|(name, consumer)| (&**name, Cow::Borrowed(consumer)))
+            .collect();
+        for (&id, pending) in &self.pending {
+            if let Owner::Released { .. } = pending.owner {
+                let stand_in = || Cow::Owned(Consumer::new(0, None, BTreeSet::new()));
+                stored.entry(NOBODY).or_insert_with(stand_in).to_mut().pending.insert(id);
+            }
+        }
+        stored.into_iter().collect()
+    }
+
+    pub fn pending(&self) -> &BTreeMap<StreamId, Pending> {
+        &self.pending
+    }
+
+    pub fn consumers(&self) -> &BTreeMap<ConsumerName, Consumer> {
+        &self.consumers
+    }
+
+    /// The pending entries within `ids`: all of them, or those of one consumer.
+    pub fn pending_in(
+        &self,
+        ids: RangeInclusive<StreamId>,
+        owner: Option<&[u8]>,
+    ) -> impl Iterator<Item = (StreamId, &Pending)> + use<'_> {
+        let found = match owner {
+            _ if ids.is_empty() => None,
+            None => Some(Either::Left(self.pending.range(ids).map(|(&id, pending)| (id, pending)))),
+            Some(name) => self.consumers.get(name).map(|consumer| {
+                Either::Right(consumer.pending.range(ids).map(|&id| (id, &self.pending[&id])))
+            }),
+        };
+        found.into_iter().flatten()
+    }
+
+    /// The pending entries in the order in which they should be claimed: idlest first.
+    pub fn idlest(&mut self) -> impl Iterator<Item = (StreamId, &Pending)> {
+        let pending = &self.pending;
+        let index = self.by_idleness.get_or_insert_with(|| {
+            pending.iter().map(|(&id, pending)| pending.idleness(id)).collect()
+        });
+        index.iter().map(|&(Idleness::Released { id, .. } | Idleness::Delivered { id, .. })| {
+            (id, &pending[&id])
+        })
+    }
+
+    /// Whether the group has read the entry, and has nothing pending for it.
+    pub fn is_done_with(&self, id: StreamId) -> bool {
+        id <= self.position.last_delivered_id && !self.pending.contains_key(&id)
+    }
+
+    /// Returns whether the consumer is new.
+    pub fn add_consumer(&mut self, name: &[u8], now_ms: u64) -> bool {
+        let is_new = !self.consumers.contains_key(name);
+        if is_new {
+            self.consumers.insert(name.into(), Consumer::new(now_ms, None, BTreeSet::new()));
+        }
+        is_new
+    }
+
+    /// Notes an attempt by an existing consumer to read or claim.
+    pub fn note_attempt(&mut self, name: &[u8], now_ms: u64, has_succeeded: bool) {
+        let consumer = self.consumers.get_mut(name).expect("the consumer was added");
+        consumer.seen_at_ms = now_ms;
+        if has_succeeded {
+            consumer.active_at_ms = Some(now_ms);
+        }
+    }
+
+    /// Removes a consumer with its pending entries, and returns how many it had.
+    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.consumers.remove(name)?;
+        Some(consumer.pending.into_iter().filter(|&id| self.acknowledge(id)).count())
+    }
+
+    /// Makes an entry pending for an existing consumer, whoever had it before.
+    pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at_ms: u64, deliveries: u64) {
+        let (name, _) = self.consumers.get_key_value(name).expect("the consumer was added");
+        self.set_pending(id, Owner::Consumer(name.clone()), delivered_at_ms, deliveries);
+    }
+
+    /// Makes an entry pending for nobody, so that any consumer may claim it at once.
+    pub fn release(&mut self, id: StreamId, deliveries: u64) {
+        self.releases += 1;
+        self.set_pending(id, Owner::Released { order: self.releases }, 0, deliveries);
+    }
+
+    /// Returns whether the entry was pending.
+    pub fn acknowledge(&mut self, id: StreamId) -> bool {
+        let Some(pending) = self.pending.remove(&id) else { return false };
+        if let Some(owned) = self.ids_of(&pending.owner) {
+            owned.remove(&id);
+        }
+        if let Some(index) = &mut self.by_idleness {
+            index.remove(&pending.idleness(id));
+        }
+        true
+    }
+
+    pub(super) fn memory_usage(&self) -> usize {
+        let index_bytes = if self.by_idleness.is_some() { size_of::<Idleness>() } else { 0 };
+        let record_bytes = size_of::<Pending>() + 2 * size_of::<StreamId>() + index_bytes;
+        let consumer_bytes =
+            |name: &ConsumerName| name.len() + size_of::<(ConsumerName, Consumer)>();
+        // B-tree nodes that are filled in order stay about half empty.
+        2 * self.pending.len() * record_bytes
+            + self.consumers.keys().map(consumer_bytes).sum::<usize>()
+    }
+
+    fn set_pending(&mut self, id: StreamId, owner: Owner, delivered_at_ms: u64, deliveries: u64) {
+        self.acknowledge(id);
+        // Replies and XCLAIM carry the count as a signed number.
+        let pending =
+            Pending { owner, delivered_at_ms, deliveries: deliveries.min(i64::MAX as u64) };
+        if let Some(owned) = self.ids_of(&pending.owner) {
+            owned.insert(id);
+        }
+        if let Some(index) = &mut self.by_idleness {
+            index.insert(pending.idleness(id));
+        }
+        self.pending.insert(id, pending);
+    }
+
+    fn ids_of(&mut self, owner: &Owner) -> Option<&mut BTreeSet<StreamId>> {
+        let Owner::Consumer(name) = owner else { return None };
+        Some(&mut self.consumers.get_mut(name)?.pending)
+    }
+}

@@ -1,0 +1,303 @@
+//! A stream's entries: a radix tree from master IDs to nodes, and the node that is being filled.
+//!
+//! ```text
+//! sealed    ms: u64 │ seq: u64, big-endian  ──▶  Arc<Node>
+//! tail      Node
+//! ```
+//!
+//! - Appending touches only the tail. A clone, such as a snapshot's, shares the sealed nodes.
+//! - Every node has a live entry, and there is a tail unless the log is empty.
+//! - A node's master ID is above every live entry of the nodes before it.
+
+use std::ops::Bound::{Included, Unbounded};
+use std::ops::RangeInclusive;
+
+use triomphe::Arc;
+
+use super::{Entry, Node, StreamId};
+use crate::structures::radix::RadixTree;
+
+/// The most bytes of names and values that one entry may have, which also bounds a node.
+pub const MAX_ENTRY_BYTES: usize = 1 << 30;
+
+/// When a node is full. Zero sets no limit.
+#[derive(Clone, Copy)]
+pub struct NodeLimits {
+    pub bytes: usize,
+    pub entries: usize,
+}
+
+impl NodeLimits {
+    #[inline]
+    fn admit(self, node: &Node, fields: &[&[u8]]) -> bool {
+        let max_bytes =
+            if self.bytes == 0 { MAX_ENTRY_BYTES } else { self.bytes.min(MAX_ENTRY_BYTES) };
+        let added_bytes: usize = fields.iter().map(|cell| cell.len()).sum();
+        let (live, deleted) = node.counts();
+        node.as_listpack().byte_len() + added_bytes < max_bytes
+            && (self.entries == 0 || live + deleted < self.entries)
+    }
+}
+
+/// What a stream remembers of entries that may be gone.
+#[derive(Clone, Copy, Default)]
+pub struct History {
+    /// No entry has a greater ID, and a new one must.
+    pub last_id: StreamId,
+    /// The greatest ID that was deleted by name. Trimming does not count, as it leaves no gap.
+    pub max_deleted_id: StreamId,
+    pub entries_added: u64,
+}
+
+/// What a trim keeps.
+#[derive(Clone, Copy)]
+pub enum Threshold {
+    MaxLen(usize),
+    MinId(StreamId),
+}
+
+impl Threshold {
+    /// Whether an entry is to go, if the log would have `len_without` entries afterwards.
+    pub(super) fn excludes(self, id: StreamId, len_without: usize) -> bool {
+        match self {
+            Self::MaxLen(max_len) => len_without >= max_len,
+            Self::MinId(min_id) => id < min_id,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Precision {
+    Exact,
+    /// Removes only whole nodes, and no more than `limit` entries.
+    Approximate {
+        limit: usize,
+    },
+}
+
+#[derive(Clone, Default)]
+pub struct Log {
+    sealed: RadixTree<Arc<Node>>,
+    tail: Option<Node>,
+    len: usize,
+    history: History,
+}
+
+impl Log {
+    /// Takes untrusted nodes, and returns `None` unless they ascend and `history` covers them.
+    pub fn from_nodes(nodes: impl IntoIterator<Item = Node>, history: History) -> Option<Self> {
+        let (mut log, mut top_id) = (Self { history, ..Self::default() }, None);
+        // Redis can leave a node behind with nothing but deleted entries.
+        for node in nodes.into_iter().filter(|node| node.len() > 0) {
+            if Some(node.master_id()) <= top_id {
+                return None;
+            }
+            (log.len, top_id) = (log.len + node.len(), node.last_id());
+            log.replace_tail(node);
+        }
+        (top_id <= Some(history.last_id)).then_some(log)
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn history(&self) -> History {
+        self.history
+    }
+
+    /// # Panics
+    /// If an entry is above `history.last_id`.
+    pub fn set_history(&mut self, history: History) {
+        assert!(self.top_id() <= Some(history.last_id), "IDs must keep rising");
+        self.history = history;
+    }
+
+    /// The ID of the first entry, or 0-0.
+    pub fn first_id(&self) -> StreamId {
+        let first = self.nodes().next().and_then(|node| node.entries().next());
+        first.map_or(StreamId::MIN, |entry| entry.id)
+    }
+
+    /// The ID of the last entry that is still there.
+    pub fn top_id(&self) -> Option<StreamId> {
+        self.tail.as_ref()?.last_id()
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.sealed.values().map(|node| &**node).chain(&self.tail)
+    }
+
+    pub fn node_count(&self) -> usize {
+        self.sealed.len() + usize::from(self.tail.is_some())
+    }
+
+    /// The size of the radix tree, counting a root and the tail as if they were always in it.
+    pub fn tree_node_count(&self) -> usize {
+        self.sealed.node_count().max(1) + usize::from(self.tail.is_some())
+    }
+
+    pub fn memory_usage(&self) -> usize {
+        let packs: usize = self.nodes().map(|node| node.as_listpack().memory_usage()).sum();
+        packs + self.sealed.memory_usage() + self.sealed.len() * size_of::<(usize, Node)>()
+    }
+
+    pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
+        self.node_for(id)?.entries().find(|entry| entry.id >= id).filter(|entry| entry.id == id)
+    }
+
+    pub fn contains(&self, id: StreamId) -> bool {
+        self.get(id).is_some()
+    }
+
+    pub fn range(&self, ids: RangeInclusive<StreamId>) -> impl Iterator<Item = Entry<'_>> {
+        let (start, end) = ids.into_inner();
+        let entries = self.nodes_around(start, end).flat_map(Node::entries);
+        entries.skip_while(move |entry| entry.id < start).take_while(move |entry| entry.id <= end)
+    }
+
+    /// The entries of [`Log::range`], last first.
+    pub fn range_back(&self, ids: RangeInclusive<StreamId>) -> impl Iterator<Item = Entry<'_>> {
+        let (start, end) = ids.into_inner();
+        let entries = self.nodes_around(start, end).flat_map(Node::entries).rev();
+        entries.skip_while(move |entry| entry.id > end).take_while(move |entry| entry.id >= start)
+    }
+
+    pub fn after(&self, id: StreamId) -> impl Iterator<Item = Entry<'_>> {
+        let start = id.next().filter(|_| id < self.history.last_id);
+        start.into_iter().flat_map(|start| self.range(start..=StreamId::MAX))
+    }
+
+    /// Appends an entry. `fields` alternates names and values, within [`MAX_ENTRY_BYTES`].
+    ///
+    /// # Panics
+    /// Unless `id` is above the last ID.
+    #[inline]
+    pub fn push(&mut self, id: StreamId, fields: &[&[u8]], limits: NodeLimits) {
+        const MAX_PREALLOCATED_BYTES: usize = 4096;
+        assert!(id > self.history.last_id, "IDs must keep rising");
+        match &mut self.tail {
+            Some(tail) if limits.admit(tail, fields) => tail.push(id, fields),
+            full => {
+                // A node is likely to end up as large as the one before it.
+                let capacity = full.as_ref().map_or(0, |node| node.as_listpack().byte_len());
+                self.replace_tail(Node::new(id, fields, capacity.min(MAX_PREALLOCATED_BYTES)));
+            }
+        }
+        self.len += 1;
+        self.history.last_id = id;
+        self.history.entries_added = self.history.entries_added.saturating_add(1);
+    }
+
+    /// Deletes one entry. Returns whether it was there.
+    pub fn delete(&mut self, id: StreamId) -> bool {
+        let master_id = self.node_for(id).map(Node::master_id);
+        let was_there =
+            master_id.is_some_and(|master_id| self.delete_in(master_id, id..=id, 1) > 0);
+        if was_there {
+            self.history.max_deleted_id = self.history.max_deleted_id.max(id);
+        }
+        was_there
+    }
+
+    /// Removes entries from the front, and returns how many.
+    pub fn trim(&mut self, threshold: Threshold, precision: Precision) -> usize {
+        let old_len = self.len;
+        let (up_to, min_len) = match threshold {
+            Threshold::MaxLen(max_len) => (Some(StreamId::MAX), max_len),
+            Threshold::MinId(min_id) => (min_id.previous(), 0),
+        };
+        let Some(up_to) = up_to else { return 0 };
+        while self.len > min_len {
+            let node = self.nodes().next().expect("an entry is in a node");
+            let (master_id, len_without) = (node.master_id(), self.len - node.len());
+            let is_excluded = len_without >= min_len && node.last_id() <= Some(up_to);
+            match precision {
+                Precision::Approximate { limit }
+                    if !is_excluded || old_len - len_without > limit =>
+                {
+                    break;
+                }
+                Precision::Exact if !is_excluded => {
+                    self.delete_in(master_id, StreamId::MIN..=up_to, self.len - min_len);
+                    break;
+                }
+                _ => {
+                    self.len = len_without;
+                    self.remove_node(master_id);
+                }
+            }
+        }
+        old_len - self.len
+    }
+
+    /// How many entries were ever added up to and including `id`, if that can be told.
+    pub fn added_up_to(&self, id: StreamId) -> Option<u64> {
+        let History { last_id, max_deleted_id, entries_added } = self.history;
+        if entries_added == 0 || id == last_id || (self.is_empty() && id < last_id) {
+            return Some(entries_added);
+        }
+        let first_id = self.first_id();
+        let is_countable = id <= first_id && max_deleted_id < first_id;
+        let gone = entries_added.saturating_sub(self.len as u64);
+        is_countable.then(|| gone + u64::from(id == first_id))
+    }
+
+    /// Whether every entry that was added after `id` is known to be still there.
+    pub(super) fn is_whole_after(&self, id: StreamId) -> bool {
+        !self.is_empty() && id > self.history.max_deleted_id && id >= self.first_id()
+    }
+
+    /// The only node that could hold `id`.
+    fn node_for(&self, id: StreamId) -> Option<&Node> {
+        let sealed = || self.sealed.range(Unbounded, Included(&id.to_bytes())).next_back();
+        self.tail.as_ref().filter(|tail| tail.master_id() <= id).or_else(|| Some(&**sealed()?))
+    }
+
+    fn nodes_around(
+        &self,
+        start: StreamId,
+        end: StreamId,
+    ) -> impl DoubleEndedIterator<Item = &Node> {
+        let start = self.node_for(start).map_or(start, Node::master_id);
+        let sealed = self.sealed.range(Included(&start.to_bytes()), Included(&end.to_bytes()));
+        sealed.map(|node| &**node).chain(self.tail.as_ref().filter(|tail| tail.master_id() <= end))
+    }
+
+    fn replace_tail(&mut self, node: Node) {
+        if let Some(mut full) = self.tail.replace(node) {
+            full.shrink_to_fit();
+            self.sealed.insert(&full.master_id().to_bytes(), Arc::new(full));
+        }
+    }
+
+    fn delete_in(
+        &mut self,
+        master_id: StreamId,
+        ids: RangeInclusive<StreamId>,
+        most: usize,
+    ) -> usize {
+        let node = match &mut self.tail {
+            Some(tail) if tail.master_id() == master_id => tail,
+            _ => Arc::make_mut(self.sealed.get_mut(&master_id.to_bytes()).expect("a sealed node")),
+        };
+        let deleted = node.delete(ids, most);
+        if node.len() == 0 {
+            self.remove_node(master_id);
+        }
+        self.len -= deleted;
+        deleted
+    }
+
+    fn remove_node(&mut self, master_id: StreamId) {
+        if self.sealed.remove(&master_id.to_bytes()).is_none() {
+            let last = self.sealed.values().next_back().map(|node| node.master_id().to_bytes());
+            self.tail = last.and_then(|key| self.sealed.remove(&key)).map(Arc::unwrap_or_clone);
+        }
+    }
+}
