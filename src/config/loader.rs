@@ -172,33 +172,22 @@ impl Loader {
                 "includes are nested too deeply; does a file include itself?",
             ));
         }
-        let name = pattern.file_name().unwrap_or_default().as_bytes();
-        if !name.iter().any(|byte| b"*?[".contains(byte)) {
-            let path = self.locate(pattern);
-            let text = file::read_text(&path)
-                .map_err(|error| ConfigError::new(place, unreadable(&path, &error)))?;
-            return self.read_text(&path, &text);
-        }
-        let folder = self.locate(pattern.parent().unwrap_or(Path::new("")));
-        let entries = match fs::read_dir(&folder).and_then(Iterator::collect) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            entries => {
-                entries.map_err(|error| ConfigError::new(place, unreadable(&folder, &error)))?
+        // Redis looks for a relative path in `dir`. Beside the including file is where people put it.
+        let beside = self.reading.last().and_then(|file| file.parent());
+        let mut paths = Vec::new();
+        for folder in [self.config.dir.as_path()].into_iter().chain(beside) {
+            if paths.is_empty() {
+                paths = files_matching(&folder.join(pattern))
+                    .map_err(|error| ConfigError::new(place, unreadable(pattern, &error)))?;
             }
-        };
-        let mut names: Vec<_> = entries.iter().map(fs::DirEntry::file_name).collect();
-        names.retain(|found| {
-            !found.as_bytes().starts_with(b".") && glob::matches(name, found.as_bytes())
-        });
-        names.sort();
-        names.iter().try_for_each(|found| self.read_file(&folder.join(found)))
-    }
-
-    /// Looks for a relative path in `dir`, as Redis does, and then beside the including file.
-    fn locate(&self, path: &Path) -> PathBuf {
-        let in_dir = self.config.dir.join(path);
-        let beside = self.reading.last().and_then(|file| Some(file.parent()?.join(path)));
-        beside.filter(|beside| !in_dir.exists() && beside.exists()).unwrap_or(in_dir)
+        }
+        if paths.is_empty() && !is_glob(pattern) {
+            return Err(ConfigError::new(
+                place,
+                format_args!("there is no file {}", pattern.display()),
+            ));
+        }
+        paths.iter().try_for_each(|path| self.read_file(path))
     }
 
     fn note_outside_secret(&mut self, name: &[u8]) {
@@ -225,6 +214,32 @@ impl Loader {
         }
         Ok((self.config, self.warnings))
     }
+}
+
+fn is_glob(path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.as_bytes().iter().any(|byte| b"*?[".contains(byte)))
+}
+
+/// In order of name. As in a shell, a glob leaves out hidden files.
+fn files_matching(pattern: &Path) -> io::Result<Vec<PathBuf>> {
+    let (Some(folder), Some(wanted), true) =
+        (pattern.parent(), pattern.file_name(), is_glob(pattern))
+    else {
+        return Ok(pattern.try_exists()?.then(|| pattern.into()).into_iter().collect());
+    };
+    let mut paths = Vec::new();
+    if folder.try_exists()? {
+        for entry in fs::read_dir(folder)? {
+            let name = entry?.file_name();
+            if !name.as_bytes().starts_with(b".")
+                && glob::matches(wanted.as_bytes(), name.as_bytes())
+            {
+                paths.push(folder.join(name));
+            }
+        }
+    }
+    paths.sort();
+    Ok(paths)
 }
 
 /// The file's content, without the line end that editors and `echo` add.

@@ -13,6 +13,8 @@ mod rewrite;
 mod setting;
 mod syntax;
 mod table;
+#[cfg(test)]
+mod tests;
 mod values;
 
 use std::collections::BTreeMap;

@@ -114,8 +114,11 @@ fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
 }
 
 fn provider(config: &Config) -> Result<Arc<CryptoProvider>> {
-    // The cryptography is whichever library the features in Cargo.toml choose.
-    let mut provider = CryptoProvider::clone(ServerConfig::builder().crypto_provider());
+    #[expect(
+        deprecated,
+        reason = "it lacks only post-quantum key exchange, and is far smaller than aws-lc"
+    )]
+    let mut provider = crypto::ring::default_provider();
     if let Some(names) = &config.tls_ciphersuites {
         let (tls13, older): (Vec<_>, _) =
             provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());

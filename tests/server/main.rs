@@ -2,10 +2,13 @@
 //!
 //! They share one binary so that the suite links once. `support` explains how to write one.
 
+mod acl;
+mod acl_walk;
 mod bitmap;
 mod client;
 mod command_table;
 mod concurrency;
+mod config;
 mod connection;
 mod geo;
 mod hash;
@@ -22,6 +25,7 @@ mod sort;
 mod string;
 mod support;
 mod telemetry;
+mod tls;
 mod tracking;
 mod transaction;
 mod zset;

@@ -36,9 +36,9 @@ fn commands() -> Vec<Spec> {
         Spec::new("georadiusbymember_ro", search::georadiusbymember).arity(-5).flags(READS).key(1, Access::READ)
             .doc("3.2.10", "key member radius M | KM | FT | MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Finds the members near another."),
         Spec::new("geosearch", search::geosearch).arity(-7).flags(READS).key(1, Access::READ)
-            .doc("6.2.0", "key FROMMEMBER member | FROMLONLAT longitude latitude BYRADIUS radius unit | BYBOX width height unit [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the members inside a circle or a box."),
+            .doc("6.2.0", "key <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the members inside a circle or a box."),
         Spec::new("geosearchstore", search::geosearchstore).arity(-8).flags(GROWS).key(1, Access::OVERWRITE).key(2, Access::READ)
-            .doc("6.2.0", "destination source FROMMEMBER member | FROMLONLAT longitude latitude BYRADIUS radius unit | BYBOX width height unit [ASC | DESC] [COUNT count [ANY]] [STOREDIST]", "Stores the members inside a circle or a box."),
+            .doc("6.2.0", "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]", "Stores the members inside a circle or a box."),
     ]
 }
 
