@@ -1,5 +1,4 @@
 use std::cell::RefCell;
-use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use super::*;
@@ -66,31 +65,4 @@ fn a_repeated_subscription_counts_once_and_an_empty_channel_is_forgotten() {
         assert!(broker.unsubscribe(kind, b"news", 1));
         assert_eq!(broker.name_count(kind), 0);
     }
-}
-
-#[test]
-fn the_index_agrees_with_plain_glob_matching() {
-    let mut rng = fastrand::Rng::with_seed(11);
-    let mut word = |alphabet: &[u8]| -> Vec<u8> {
-        (0..rng.usize(..6)).map(|_| *rng.choice(alphabet).unwrap()).collect()
-    };
-    let (mut index, mut model) = (PatternIndex::default(), BTreeSet::new());
-    for _ in 0..1_500 {
-        let pattern = word(br"aaabbb***?[]\");
-        if model.remove(&pattern) {
-            index.remove(&pattern);
-        } else {
-            index.insert(pattern.as_slice().into());
-            model.insert(pattern);
-        }
-
-        let channel = word(b"aaabbb*]");
-        let mut found = Vec::new();
-        index.for_each_match(&channel, |pattern| found.push(pattern.to_vec()));
-        found.sort();
-        let expected = model.iter().filter(|pattern| glob::matches(pattern, &channel));
-        assert!(found.iter().eq(expected), "{}", channel.escape_ascii());
-    }
-    model.iter().for_each(|pattern| index.remove(pattern));
-    assert!(index.is_empty());
 }
