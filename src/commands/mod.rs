@@ -20,6 +20,7 @@ mod sampling;
 mod scan;
 mod server;
 mod set;
+mod stream;
 mod string;
 mod transaction;
 mod zset;
@@ -42,6 +43,7 @@ pub const FAMILIES: &[Family] = &[
     pubsub::FAMILY,
     server::FAMILY,
     set::FAMILY,
+    stream::FAMILY,
     string::FAMILY,
     transaction::FAMILY,
     zset::FAMILY,

@@ -47,7 +47,7 @@ impl Event {
 pub(super) enum Notice {
     /// For watchers, trackers and waiters.
     Changed(ShardId, DbKey),
-    /// For waiters only: the key may hold something else, as its whole database was exchanged.
+    /// For waiters only: the key's whole database was exchanged, or a stream's groups changed.
     Stirred(DbKey),
     /// For trackers: forget everything.
     Flushed,
@@ -129,6 +129,13 @@ impl Ctx<'_> {
     pub fn notify(&mut self, key: &[u8], event: Event) {
         if self.config().notify_keyspace_events.intersects(event.class) {
             self.add_event(key, event);
+        }
+    }
+
+    /// Has the commands that wait on `key` run again, after a change that nobody else is told of.
+    pub fn wake_waiters(&mut self, key: &[u8]) {
+        if self.shards.get(self.shard_of(key)).is_observed() {
+            self.session.effects.notices.push(Notice::Stirred(DbKey(self.session.db, key.into())));
         }
     }
 

@@ -40,15 +40,20 @@ impl Stream {
         self.groups.values().all(|group| group.is_done_with(id))
     }
 
-    /// Trims only entries that every group has acknowledged, looking at no more than `limit`.
+    /// Trims only entries that every group has acknowledged. It goes entry by entry, so an
+    /// approximate trim only limits how many it looks at.
     ///
     /// Returns how many went from the front, and the IDs of those that lay behind an entry which
     /// had to stay. These leave gaps, so they count as deletions.
     pub fn trim_acknowledged(
         &mut self,
         threshold: Threshold,
-        limit: usize,
+        precision: Precision,
     ) -> (usize, Vec<StreamId>) {
+        let limit = match precision {
+            Precision::Exact => usize::MAX,
+            Precision::Approximate { limit } => limit,
+        };
         let read_by_all = self.groups.values().map(|group| group.position.last_delivered_id).min();
         let candidates = self.log.range(StreamId::MIN..=read_by_all.unwrap_or(StreamId::MAX));
         let (mut from_front, mut behind) = (0, Vec::new());

@@ -1,0 +1,151 @@
+//! Finishing with entries by ID: XACK, XDEL, and Redis 8's XDELEX and XACKDEL.
+
+use super::journal::Changes;
+use super::{parse_counted_ids, parse_ids};
+use crate::commands::prelude::*;
+use crate::value::stream::{Stream, StreamId};
+
+const NO_IDS: Error = Error::fixed("ERR IDS option is required");
+
+const EVENT: Event = Event::stream("xdel");
+
+/// What removing an entry does about the groups that still need it.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum References {
+    /// KEEPREF: its ID stays on their pending lists.
+    #[default]
+    Keep,
+    /// DELREF: it leaves their pending lists too.
+    Delete,
+    /// ACKED: it stays until every group has read and acknowledged it.
+    Await,
+}
+
+impl References {
+    pub fn from_keyword(keyword: &[u8]) -> Option<Self> {
+        match keyword {
+            b"KEEPREF" => Some(Self::Keep),
+            b"DELREF" => Some(Self::Delete),
+            b"ACKED" => Some(Self::Await),
+            _ => None,
+        }
+    }
+}
+
+/// What became of one ID, as the reply puts it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Missing = -1,
+    Deleted = 1,
+    StillNeeded = 2,
+}
+
+pub fn xack(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let mut count = 0;
+    if let Some(mut stream) = ctx.edit::<Stream>(args[1])? {
+        if let Some(group) = stream.groups.get_mut(args[2]) {
+            count = parse_ids(&args[3..])?.into_iter().filter(|&id| group.acknowledge(id)).count();
+        }
+        if count > 0 { stream.commit_all(&[]) } else { stream.unchanged() }
+    }
+    out.count(count);
+    Ok(())
+}
+
+pub fn xdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let mut count = 0;
+    if let Some(mut stream) = ctx.edit::<Stream>(args[1])? {
+        count = parse_ids(&args[2..])?.into_iter().filter(|&id| stream.log.delete(id)).count();
+        stream.commit_if(count > 0, EVENT);
+    }
+    out.count(count);
+    Ok(())
+}
+
+pub fn xdelex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    for_each_id(ctx, args[1], &args[2..], out, delete)
+}
+
+pub fn xackdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let name = args[2];
+    for_each_id(ctx, args[1], &args[3..], out, |stream, id, references, changes| {
+        let Some(group) = stream.groups.get_mut(name) else { return Outcome::Missing };
+        if !group.acknowledge(id) {
+            if references == References::Delete && !stream.log.contains(id) {
+                forget(stream, id, changes);
+            }
+            return Outcome::Missing;
+        }
+        changes.acknowledged(name, &[id]);
+        match delete(stream, id, references, changes) {
+            Outcome::Missing => Outcome::Deleted,
+            outcome => outcome,
+        }
+    })
+}
+
+/// Reads `[KEEPREF | DELREF | ACKED] IDS numids id [id ...]`, and replies with each ID's outcome.
+fn for_each_id(
+    ctx: &mut Ctx,
+    key: &[u8],
+    words: Args,
+    out: &mut dyn Reply,
+    act: impl Fn(&mut Stream, StreamId, References, &mut Changes) -> Outcome,
+) -> Result {
+    let (mut options, mut ids, mut references) = (Options::new(words), None, None);
+    while let Some(keyword) = options.keyword() {
+        match (&*keyword, references) {
+            (b"IDS", _) if ids.is_none() => ids = Some(parse_counted_ids(&mut options)?),
+            (keyword, None) => {
+                references = Some(References::from_keyword(keyword).ok_or(Error::SYNTAX)?)
+            }
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let (ids, references) = (ids.ok_or(NO_IDS)?, references.unwrap_or_default());
+    let mut changes = Changes::new(ctx, key);
+    let mut edit = ctx.edit::<Stream>(key)?;
+    let old_len = edit.as_ref().map(|stream| stream.len());
+    out.array(ids.len());
+    for id in ids {
+        let outcome = edit.as_mut().map(|stream| act(stream, id, references, &mut changes));
+        out.integer(outcome.unwrap_or(Outcome::Missing) as i64);
+    }
+    match edit {
+        Some(stream) if Some(stream.len()) != old_len => stream.commit(EVENT),
+        Some(stream) if !changes.is_empty() => stream.commit_all(&[]),
+        Some(stream) => stream.unchanged(),
+        None => {}
+    }
+    changes.journal(ctx);
+    Ok(())
+}
+
+fn delete(
+    stream: &mut Stream,
+    id: StreamId,
+    references: References,
+    changes: &mut Changes,
+) -> Outcome {
+    match references {
+        References::Await if !stream.is_acknowledged(id) && stream.log.contains(id) => {
+            return Outcome::StillNeeded;
+        }
+        References::Delete => forget(stream, id, changes),
+        References::Keep | References::Await => {}
+    }
+    if !stream.log.delete(id) {
+        return Outcome::Missing;
+    }
+    changes.deleted(&[id]);
+    Outcome::Deleted
+}
+
+/// Takes an ID off every pending list.
+fn forget(stream: &mut Stream, id: StreamId, changes: &mut Changes) {
+    for (name, group) in &mut stream.groups {
+        if group.acknowledge(id) {
+            changes.acknowledged(name, &[id]);
+        }
+    }
+}
