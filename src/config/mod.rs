@@ -27,6 +27,10 @@ pub use setting::{Setting, Support, Traits};
 pub use table::{Config, shards_for};
 pub use values::*;
 
+use crate::value::list::NodeLimit;
+use crate::value::pairs::PackLimits;
+use crate::value::set::SetLimits;
+
 /// What a [`Config`] carries besides the settings of its table.
 #[derive(Clone, Default)]
 pub struct Extras {
@@ -53,5 +57,31 @@ impl Config {
     /// Where the metrics port listens, in the notation of `bind`.
     pub fn metrics_addresses(&self) -> &[String] {
         if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }
+    }
+
+    pub fn list_limit(&self) -> NodeLimit {
+        NodeLimit::new(self.list_max_listpack_size)
+    }
+
+    pub fn set_limits(&self) -> SetLimits {
+        SetLimits {
+            intset_entries: self.set_max_intset_entries,
+            listpack_entries: self.set_max_listpack_entries,
+            listpack_value_bytes: self.set_max_listpack_value,
+        }
+    }
+
+    pub fn hash_limits(&self) -> PackLimits {
+        PackLimits {
+            entries: self.hash_max_listpack_entries,
+            value_bytes: self.hash_max_listpack_value,
+        }
+    }
+
+    pub fn zset_limits(&self) -> PackLimits {
+        PackLimits {
+            entries: self.zset_max_listpack_entries,
+            value_bytes: self.zset_max_listpack_value,
+        }
     }
 }

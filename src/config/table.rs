@@ -173,8 +173,8 @@ settings! {
         rdbcompression: bool = true, Switch;
         /// Write and verify a checksum in snapshots.
         rdbchecksum: bool = true, Switch, is FIXED;
-        /// The snapshot format to write: 10 for Redis 7.0, 11 for Redis 7.2 and Valkey.
-        rdb_version: u16 = 11, Integer(10..=11);
+        /// The snapshot format to write. 10: Redis 7.0; 11: 7.2 and Valkey; 12: 7.4; 80: Valkey 9.
+        rdb_version: RdbVersion = RdbVersion::Redis72, OneOf;
         /// Log every write to the append-only file.
         appendonly: bool = false, Switch;
         /// When the append-only file is synced to disk.

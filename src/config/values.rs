@@ -36,6 +36,12 @@ choices! {
         AllkeysRandom = "allkeys-random",
         NoEviction = "noeviction",
     }
+    RdbVersion {
+        Redis70 = "10",
+        Redis72 = "11",
+        Redis74 = "12",
+        Valkey9 = "80",
+    }
     Fsync {
         EverySec = "everysec",
         Always = "always",

@@ -1,1 +1,5 @@
-//! Snapshots and the append-only file.
+//! Durability in Redis's own file formats.
+
+mod rdb;
+
+pub use self::rdb::payload;

@@ -66,11 +66,7 @@ fn commands() -> Vec<Spec> {
 
 #[inline]
 fn limits(ctx: &Ctx) -> PackLimits {
-    let config = ctx.config();
-    PackLimits {
-        entries: config.hash_max_listpack_entries,
-        value_bytes: config.hash_max_listpack_value,
-    }
+    ctx.config().hash_limits()
 }
 
 fn hset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

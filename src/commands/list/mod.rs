@@ -69,7 +69,7 @@ fn commands() -> Vec<Spec> {
 }
 
 pub(super) fn node_limit(ctx: &Ctx) -> NodeLimit {
-    NodeLimit::new(ctx.config().list_max_listpack_size)
+    ctx.config().list_limit()
 }
 
 fn push(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, end: End) -> Result {

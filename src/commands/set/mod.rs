@@ -59,12 +59,7 @@ fn commands() -> Vec<Spec> {
 }
 
 fn limits(ctx: &Ctx) -> SetLimits {
-    let config = ctx.config();
-    SetLimits {
-        intset_entries: config.set_max_intset_entries,
-        listpack_entries: config.set_max_listpack_entries,
-        listpack_value_bytes: config.set_max_listpack_value,
-    }
+    ctx.config().set_limits()
 }
 
 fn sadd(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

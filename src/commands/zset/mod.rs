@@ -26,11 +26,7 @@ fn commands() -> Vec<Spec> {
 
 #[inline]
 pub(super) fn limits(ctx: &Ctx) -> PackLimits {
-    let config = ctx.config();
-    PackLimits {
-        entries: config.zset_max_listpack_entries,
-        value_bytes: config.zset_max_listpack_value,
-    }
+    ctx.config().zset_limits()
 }
 
 pub(super) fn collect(
