@@ -6,7 +6,7 @@ use std::path::Path;
 use super::DEFAULT_USER;
 use super::rules::{RuleError, Rules};
 use super::selector::{Dialect, is_one_word};
-use crate::config::file;
+use crate::config::{Config, UserDirective, file};
 use crate::engine::Engine;
 
 pub const BAD_NAME: &str = "Usernames can't contain spaces or null characters";
@@ -20,26 +20,47 @@ impl Declarations {
     /// Reads every user, the default one included. An error is one line that says where to look.
     pub fn read(engine: &Engine) -> Result<Self, String> {
         let config = engine.config();
-        let dialect = Dialect::new(engine.commands(), &config);
-        let mut declared = Self { users: BTreeMap::new(), dialect };
+        let mut declared = Self::of_directives(engine, &config.extras.users)?;
         if let Some(path) = &config.aclfile {
-            if !config.extras.users.is_empty() {
+            if !declared.users.is_empty() {
                 return Err(
                     "users can come from 'aclfile' or from 'user' directives, but not both".into(),
                 );
             }
             declared.read_file(path)?;
         }
-        for (place, words) in &config.extras.users {
-            declared.add(&words[0], &words[1..]).map_err(|cause| format!("{place}: {cause}"))?;
+        Ok(declared.with_default_user(&config))
+    }
+
+    /// The users that there would be if the config file itself had no `user` line.
+    pub fn implied(engine: &Engine) -> Self {
+        let config = engine.config();
+        let included = config.extras.users.iter().filter(|user| user.is_included);
+        Self::of_directives(engine, included)
+            .expect("they were read at start-up")
+            .with_default_user(&config)
+    }
+
+    fn of_directives<'a>(
+        engine: &Engine,
+        directives: impl IntoIterator<Item = &'a UserDirective>,
+    ) -> Result<Self, String> {
+        let dialect = Dialect::new(engine.commands(), &engine.config());
+        let mut declared = Self { users: BTreeMap::new(), dialect };
+        for UserDirective { name, rules, place, .. } in directives {
+            declared.add(name, rules).map_err(|cause| format!("{place}: {cause}"))?;
         }
-        let default = declared.users.entry(DEFAULT_USER.into());
-        let default = default.or_insert_with(|| Rules::of_default_user(&config, dialect));
+        Ok(declared)
+    }
+
+    fn with_default_user(mut self, config: &Config) -> Self {
+        let default = self.users.entry(DEFAULT_USER.into());
+        let default = default.or_insert_with(|| Rules::of_default_user(self.dialect));
         // A password that was asked for must not be cancelled by a `nopass` left in a file.
         if default.needs_no_password() {
             default.require(config.requirepass.as_deref());
         }
-        Ok(declared)
+        self
     }
 
     /// Words are taken as they stand: as in Redis, an ACL file has no quoting.
@@ -52,7 +73,11 @@ impl Declarations {
             let result = match words[..] {
                 [] | [[b'#', ..], ..] => continue,
                 [keyword, name, ref rules @ ..] if keyword.eq_ignore_ascii_case(b"user") => {
-                    self.add(name, rules)
+                    if self.users.contains_key(name) {
+                        Err(format!("Duplicate user '{}' found", name.escape_ascii()))
+                    } else {
+                        self.add(name, rules)
+                    }
                 }
                 _ => Err("the line should start with user keyword followed by the username".into()),
             };
@@ -78,9 +103,7 @@ impl Declarations {
             }
             RuleError::Unclosed { .. } => "Unmatched parenthesis in selector definition".into(),
         })?;
-        match self.users.insert(name.into(), rules) {
-            Some(_) => Err(format!("Duplicate user '{}' found", name.escape_ascii())),
-            None => Ok(()),
-        }
+        self.users.insert(name.into(), rules);
+        Ok(())
     }
 }

@@ -70,16 +70,15 @@ impl Acl {
 
     /// The `user` lines that a config file needs, beside its settings, to give the present users.
     pub fn config_lines(&self, engine: &Engine) -> Vec<Vec<u8>> {
-        let config = engine.config();
-        if config.aclfile.is_some() {
+        if engine.config().aclfile.is_some() {
             return Vec::new();
         }
-        // Written out, the default user would keep its password when `requirepass` is changed.
-        let implied =
-            Rules::of_default_user(&config, Dialect::new(engine.commands(), &config)).words();
+        // A needless line would hide a later change to `requirepass` or to an included file.
+        let implied = Declarations::implied(engine).users;
         let mut accounts = self.accounts();
-        accounts
-            .retain(|account| account.name != DEFAULT_USER || account.rules().words() != implied);
+        accounts.retain(|account| {
+            implied.get(&account.name).map(Rules::words) != Some(account.rules().words())
+        });
         accounts.iter().map(|account| account.config_line()).collect()
     }
 

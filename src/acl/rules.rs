@@ -6,7 +6,6 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::selector::{Denial, Dialect, SYNTAX, Selector};
-use crate::config::Config;
 use crate::engine::Command;
 use crate::protocol::Args;
 
@@ -54,10 +53,11 @@ impl Rules {
     }
 
     /// The default user, where nothing declares it.
-    pub fn of_default_user(config: &Config, dialect: Dialect) -> Self {
+    pub fn of_default_user(dialect: Dialect) -> Self {
         let mut rules = Self::default();
-        rules.apply_all(&["on", "~*", "&*", "+@all"], dialect).expect("these rules are valid");
-        rules.require(config.requirepass.as_deref());
+        rules
+            .apply_all(&["on", "nopass", "~*", "&*", "+@all"], dialect)
+            .expect("these rules are valid");
         rules
     }
 

@@ -8,7 +8,7 @@ use std::{fmt, fs, io};
 
 use super::file::{self, Line};
 use super::table::shards_for;
-use super::{Config, Setting, Traits};
+use super::{Config, Setting, Traits, UserDirective};
 use crate::protocol::words::quote;
 use crate::structures::glob;
 
@@ -39,6 +39,8 @@ pub(super) struct Loader {
     given: HashSet<&'static str>,
     /// Those among them that an included file has named.
     included: HashSet<&'static str>,
+    /// The users declared so far, each with its file if it has one.
+    declared: HashSet<(Option<PathBuf>, Vec<u8>)>,
     /// Whether the present source has had a `save`: its first replaces, and the others add.
     is_adding_save_rules: bool,
     /// The files being read, outermost first.
@@ -119,10 +121,7 @@ impl Loader {
             (b"include", [pattern]) => self.include(place, OsStr::from_bytes(pattern).as_ref()),
             (b"include", _) => Err(ConfigError::new(place, "'include' takes one path")),
             (b"user", []) => Err(ConfigError::new(place, "'user' needs a name")),
-            (b"user", _) => {
-                self.config.extras.users.push((place.into(), args.to_vec()));
-                Ok(())
-            }
+            (b"user", [name, rules @ ..]) => self.declare_user(place, name, rules),
             (name, _) => {
                 self.set(place, name, args).map_err(|cause| ConfigError::new(place, cause))
             }
@@ -161,6 +160,24 @@ impl Loader {
         if self.given.insert(name) {
             self.warnings.extend(setting.warning().map(|warning| format!("{place}: {warning}")));
         }
+        Ok(())
+    }
+
+    /// A user may be declared again by another source, which then wins, as it does for settings.
+    fn declare_user(&mut self, place: &str, name: &[u8], rules: &[Vec<u8>]) -> Result {
+        if !self.declared.insert((self.reading.last().cloned(), name.into())) {
+            return Err(ConfigError::new(
+                place,
+                format_args!("Duplicate user '{}' found", name.escape_ascii()),
+            ));
+        }
+        let (place, is_included) = (place.into(), self.reading.len() > 1);
+        self.config.extras.users.push(UserDirective {
+            name: name.into(),
+            rules: rules.into(),
+            place,
+            is_included,
+        });
         Ok(())
     }
 

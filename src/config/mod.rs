@@ -36,8 +36,7 @@ use crate::value::set::SetLimits;
 pub struct Extras {
     /// The absolute path of the config file, if the server was started with one.
     pub file: Option<PathBuf>,
-    /// Where each `user` directive stands, and its words: a name, then ACL rules.
-    pub users: Vec<(String, Vec<Vec<u8>>)>,
+    pub users: Vec<UserDirective>,
     /// Counts changes to TLS settings. Naming the same file again is one: it may have new content.
     pub tls_revision: u64,
     /// The folder that the server was started from, which a relative `dir` is relative to.
@@ -46,6 +45,17 @@ pub struct Extras {
     foreign: BTreeMap<&'static str, Vec<u8>>,
     /// Passwords that came from the environment or from a file of their own, by setting.
     outside_secrets: BTreeMap<&'static str, Vec<u8>>,
+}
+
+/// A `user` line of a config file, or a `--user` flag.
+#[derive(Clone)]
+pub struct UserDirective {
+    pub name: Vec<u8>,
+    pub rules: Vec<Vec<u8>>,
+    /// The file and the line, for error messages.
+    pub place: String,
+    /// It stands in an included file, which CONFIG REWRITE leaves alone.
+    pub is_included: bool,
 }
 
 impl Config {

@@ -49,7 +49,8 @@ pub fn rewritten(path: &Path, config: &Config, users: Vec<Vec<u8>>) -> io::Resul
         }
     };
     let mut changes: Vec<_> = Setting::all().iter().filter(is_stale).map(change).collect();
-    changes.push(Change { name: "user", lines: users, must_come_last: false });
+    let must_come_last = stated.extras.users.iter().any(|user| user.is_included);
+    changes.push(Change { name: "user", lines: users, must_come_last });
     Ok(edit(&text, changes))
 }
 

@@ -115,7 +115,7 @@ fn a_hash_sign_in_a_password_or_a_rule_starts_no_comment() {
     let config =
         Files::with("requirepass #a#b #note\nuser ann on #12ab >#c -@admin # note").config();
     assert_eq!(config.requirepass.unwrap(), b"#a#b");
-    assert_eq!(config.extras.users[0].1.join(&b' '), b"ann on #12ab >#c -@admin");
+    assert_eq!(config.extras.users[0].rules.join(&b' '), b"on #12ab >#c -@admin");
 }
 
 #[test]

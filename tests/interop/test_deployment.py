@@ -20,7 +20,7 @@ def test_the_manifests_match_the_kubernetes_schemas(lab: Lab, overlay: str) -> N
     path, manifests = lab.folder() / "rendered.yaml", render(lab, overlay)
     path.write_text(yaml.safe_dump_all(manifests))
     report = subprocess.check_output(["kubernetes-validate", "--strict", path], text=True)
-    assert report.count("Validated") == len(manifests), report
+    assert report.count("passed for resource") == len(manifests), report
 
 
 def test_the_base_is_guarded_scraped_and_durable(lab: Lab) -> None:

@@ -136,6 +136,20 @@ fn a_rewritten_file_restores_settings_and_users() {
 }
 
 #[test]
+fn a_rewritten_file_starts_beside_users_from_includes_and_flags() {
+    let mut server = Server::stopped();
+    fs::write(server.dir().join("main.conf"), "user own\ninclude users.conf\n").unwrap();
+    fs::write(server.dir().join("users.conf"), "user kept +get\nuser changed +get\n").unwrap();
+    server.restart_with(&["main.conf", "--user", "flagged", "on"]);
+    let mut client = server.client();
+    client.check("ACL SETUSER changed -get -> OK\nCONFIG REWRITE -> OK");
+    let users = client.call("ACL LIST");
+    assert!(!fs::read_to_string(server.dir().join("main.conf")).unwrap().contains("kept"));
+    server.restart();
+    assert_eq!(server.client().call("ACL LIST"), users);
+}
+
+#[test]
 fn a_bad_setting_stops_start_up_with_one_line() {
     let mut server = Server::stopped();
     for (args, cause) in [

@@ -26,6 +26,12 @@ struct Operation {
     overflow: Overflow,
 }
 
+/// BITFIELD only reads its key unless an operation changes it.
+pub fn access(args: Args) -> Access {
+    let writes = args[2..].iter().any(|word| matches!(&*Keyword::of(word), b"SET" | b"INCRBY"));
+    if writes { Access::EXCHANGE } else { Access::READ }
+}
+
 pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let operations = parse(ctx, &args[2..])?;
     let writes = operations.iter().filter(|operation| operation.action != Action::Get);

@@ -26,7 +26,7 @@ fn commands() -> Vec<Spec> {
             .doc("2.8.7", "key bit [start [end [BYTE | BIT]]]", "Finds the first set or clear bit."),
         Spec::new("bitop", bitop).arity(-4).flags(write).key(2, Access::OVERWRITE).keys(Search::from(3), Access::READ)
             .doc("2.6.0", "<AND | OR | XOR | NOT> destkey key [key ...]", "Combines bitmaps and stores the result."),
-        Spec::new("bitfield", field::bitfield).arity(-2).flags(write).key(1, Access::EXCHANGE)
+        Spec::new("bitfield", field::bitfield).arity(-2).flags(write).key(1, Access::EXCHANGE).refine_access(field::access)
             .doc("3.2.0", "key [GET encoding offset | SET encoding offset value | INCRBY encoding offset increment | OVERFLOW <WRAP | SAT | FAIL> ...]", "Reads and changes integers of any width within a string."),
         Spec::new("bitfield_ro", field::bitfield_ro).arity(-2).flags(read | Flags::FAST).key(1, Access::READ)
             .doc("6.0.0", "key [GET encoding offset ...]", "Reads integers of any width within a string."),
