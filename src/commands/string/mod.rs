@@ -3,6 +3,8 @@
 mod counter;
 mod lcs;
 mod set;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 
