@@ -36,7 +36,7 @@ pub fn float(arg: &[u8]) -> Result<f64> {
 }
 
 pub fn db(ctx: &Ctx, arg: &[u8]) -> Result<usize> {
-    let index = i32::try_from(integer(arg)?).map_err(|_| Error::OUT_OF_RANGE)?;
+    let index = integer_in(arg, i32::MIN.into()..=i32::MAX.into())?;
     usize::try_from(index)
         .ok()
         .filter(|&db| db < ctx.config().databases)

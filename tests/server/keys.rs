@@ -88,6 +88,7 @@ fn move_needs_a_free_name() {
         EXPIRE k 1000
         MOVE k 0 -> -ERR source and destination objects are the same
         MOVE k -1 -> -ERR DB index is out of range
+        MOVE k 2147483648 -> -ERR value is out of range, value must between -2147483648 and 2147483647
         MOVE k 1 -> 1
         EXISTS k -> 0
         SET k second

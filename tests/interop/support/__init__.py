@@ -2,7 +2,7 @@
 
 from .contents import assert_same_contents, contents
 from .generator import Generator, fill
-from .processes import ROOT, Kind, Lab, Process, Server, eventually, free_port
+from .processes import ROOT, Kind, Lab, Process, Server, eventually, free_port, run
 from .resp import Connection, Error
 
 __all__ = [
@@ -19,4 +19,5 @@ __all__ = [
     "eventually",
     "fill",
     "free_port",
+    "run",
 ]

@@ -63,8 +63,9 @@ class Generator:
     def _command(self) -> Command:
         words = self._random.choice(self._rules)()
         if self._random.random() < self._odd_rate / 3:
-            # Either spoils the syntax.
-            words = words[:-1] if len(words) > 1 and self._random.random() < 0.5 else [*words, "x"]
+            # Either usually spoils the syntax. Without its count, SPOP would not be repeatable.
+            cut = len(words) > 1 and words[0] != "SPOP" and self._random.random() < 0.5
+            words = words[:-1] if cut else [*words, "x"]
         return [word if isinstance(word, bytes) else str(word).encode() for word in words]
 
     def _compile(self, rule: str) -> Expansion:

@@ -19,6 +19,9 @@ from .resp import PATIENCE_S, Argument, Connection, Reply
 
 ROOT = Path(__file__).resolve().parents[3]
 
+# Redis sorts text by the locale's rules.
+C_LOCALE = {"LC_ALL": "C"}
+
 T = TypeVar("T")
 
 
@@ -35,6 +38,15 @@ def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def run(*command: Argument | Path, input: bytes = b"") -> str:
+    """Runs a program that must succeed, and returns all that it printed."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, input=input, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    output = done.stdout.decode(errors="replace")
+    assert done.returncode == 0, output
+    return output
 
 
 class Kind(enum.StrEnum):
@@ -113,7 +125,7 @@ class Server:
         if self.kind is Kind.SKERRY:
             defaults |= {"--threads": 2, "--shards": 4}
         flags = [word for item in defaults.items() if item[0] not in self._args for word in item]
-        self.process = self._lab.spawn(self.kind.binary, *self._args, *flags, cwd=self.dir)
+        self.process = self._lab.spawn(self.kind.binary, *self._args, *flags, cwd=self.dir, env=C_LOCALE)
         ready = self.process.await_log(r"Ready to accept connections(?: on [^\s:]+:(\d+))?.*\n")
         if "--port" in self._args:
             self.port = int(self._args[self._args.index("--port") + 1])

@@ -14,7 +14,7 @@ FAR_FUTURE_S = 4_000_000_000
 JUNK = ["", "x", "1.5x", " 1", "+1", "01", "-0", "nan", 2**64]
 EDGE_INTEGERS = [I64_MAX, -I64_MAX, -I64_MAX - 1, I64_MAX + 1, 2**31, -(2**31) - 1, 2**32]
 EDGE_FLOATS = ["inf", "-inf", "+inf", "1e308", "-1e308", "1e400", "5e-324", "0x10", ".5", "1e17"]
-MEMBERS = ["a", "b", "c", "ab", "B", "", "0", "1", "2", "-1", "10", "01", "1.5", b"\x00\xff\r\n", "é"]
+MEMBERS = ["a", "b", "c", "ab", "B", "", "0", "1", "2", "-1", "10", "01", "1.5", b"\xff\x00\r\n", "é"]
 
 KEYS = {
     "string": ["s0", "s1", "s2", "{t}s"],
@@ -110,7 +110,9 @@ class Vocabulary:
     def value(self) -> Word:
         match self._between(0, 19):
             case 0:
-                return self._random.randbytes(self._pick(11, 63, 64, 65, 130, 300))
+                # SORT ALPHA stops at a NUL in Redis, so these differ before they can have one.
+                noise = self._random.randbytes(self._pick(4, 55, 56, 57, 130, 300))
+                return b"v%07d" % self._between(0, 10**7 - 1) + noise
             case 1:
                 return self.integer()
         return self.member()
