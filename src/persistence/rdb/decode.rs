@@ -85,6 +85,10 @@ impl Decoder<'_> {
                 self.hash_of_triples()?
             }
 
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
+                Value::Stream(Box::new(self.stream(kind)?))
+            }
+
             kind::MODULE_1 | kind::MODULE_2 => return Err(self.module_data()),
             _ => return Err(self.input.damage(format_args!("no type has the number {kind}"))),
         })
@@ -130,7 +134,7 @@ impl Decoder<'_> {
         self.valid(what, parsed)
     }
 
-    fn distinct(&self, is_new: bool) -> Result {
+    pub fn distinct(&self, is_new: bool) -> Result {
         if is_new { Ok(()) } else { Err(self.input.damage("a member occurs twice")) }
     }
 
@@ -212,7 +216,7 @@ impl Decoder<'_> {
             self.input.string_into(&mut name)?;
             self.input.string_into(&mut value)?;
             if let Deadlines::AfterValue = deadlines {
-                deadline_ms = u64::try_from(i64::from_le_bytes(self.input.array()?)).ok();
+                deadline_ms = self.input.optional_time_ms()?;
             }
             self.add_field(&mut hash, &name, &value, deadline_ms)?;
         }

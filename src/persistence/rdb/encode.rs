@@ -2,6 +2,7 @@
 
 use std::io::Result;
 
+use super::stream::kind_for;
 use super::writer::Writer;
 use super::{Version, kind};
 use crate::structures::listpack::{Element, Listpack};
@@ -20,6 +21,10 @@ pub fn value(out: &mut Writer, key: Option<&[u8]>, value: View<'_>) -> Result<()
         View::Set(set) => encoder.set(set),
         View::Hash(hash) => encoder.hash(hash),
         View::SortedSet(zset) => encoder.zset(zset),
+        View::Stream(stream) => {
+            encoder.begin(kind_for(encoder.out.version()))?;
+            encoder.out.stream(stream)
+        }
     }
 }
 

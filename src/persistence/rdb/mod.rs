@@ -16,6 +16,7 @@ mod legacy;
 mod lzf;
 pub mod payload;
 mod reader;
+mod stream;
 #[cfg(test)]
 mod tests;
 mod writer;

@@ -63,7 +63,12 @@ impl<'a> Reader<'a> {
 
     /// A Unix time in milliseconds. One before 1970 has passed just as surely as zero has.
     pub fn time_ms(&mut self) -> Result<u64> {
-        Ok(i64::from_le_bytes(self.array()?).max(0) as u64)
+        Ok(self.optional_time_ms()?.unwrap_or(0))
+    }
+
+    /// A Unix time in milliseconds, where a negative one stands for none.
+    pub fn optional_time_ms(&mut self) -> Result<Option<u64>> {
+        Ok(i64::from_le_bytes(self.array()?).try_into().ok())
     }
 
     pub fn length(&mut self) -> Result<u64> {

@@ -1,0 +1,122 @@
+//! A stream with its consumer groups. Later kinds added the parts marked 2 and 3.
+//!
+//! ```text
+//! stream     (master ID │ listpack) … │ length │ last ID │ ² first ID, deleted ID, added │ group …
+//! group      name │ last delivered ID │ ² entries read │ (ID │ time │ deliveries) … │ consumer …
+//! consumer   name │ time seen │ ³ time active │ pending ID …
+//! ```
+//!
+//! Each list starts with its length. An ID in a list is 16 raw bytes, and any other is two lengths.
+
+use std::io;
+
+use super::decode::Decoder;
+use super::writer::Writer;
+use super::{Result, Version, kind};
+use crate::value::stream::{Consumer, Group, History, Log, Node, Position, Stream, StreamId};
+
+/// Stands for an unknown count, and for a time that never was.
+const NONE: u64 = u64::MAX;
+
+pub fn kind_for(version: Version) -> u8 {
+    if version >= Version::REDIS_7_2 { kind::STREAM_3 } else { kind::STREAM_2 }
+}
+
+impl Writer<'_> {
+    pub(super) fn stream(&mut self, Stream { log, groups }: &Stream) -> io::Result<()> {
+        self.count(log.node_count())?;
+        for node in log.nodes() {
+            self.string(&node.master_id().to_bytes())?;
+            self.string(node.as_listpack().as_bytes())?;
+        }
+        let History { last_id, max_deleted_id, entries_added } = log.history();
+        self.count(log.len())?;
+        [last_id, log.first_id(), max_deleted_id].into_iter().try_for_each(|id| self.id(id))?;
+        self.length(entries_added)?;
+        self.count(groups.len())?;
+        groups.iter().try_for_each(|(name, group)| self.group(name, group))
+    }
+
+    fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
+        self.string(name)?;
+        self.id(group.position.last_delivered_id)?;
+        self.length(group.position.entries_read.unwrap_or(NONE))?;
+        self.count(group.pending().len())?;
+        for (id, pending) in group.pending() {
+            self.bytes(&id.to_bytes())?;
+            self.time_ms(pending.delivered_at_ms)?;
+            self.length(pending.deliveries)?;
+        }
+        let consumers = group.stored_consumers();
+        self.count(consumers.len())?;
+        for (name, consumer) in consumers {
+            self.string(name)?;
+            self.time_ms(consumer.seen_at_ms)?;
+            if kind_for(self.version()) == kind::STREAM_3 {
+                self.time_ms(consumer.active_at_ms.unwrap_or(NONE))?;
+            }
+            self.count(consumer.pending().len())?;
+            consumer.pending().iter().try_for_each(|id| self.bytes(&id.to_bytes()))?;
+        }
+        Ok(())
+    }
+
+    fn id(&mut self, id: StreamId) -> io::Result<()> {
+        self.length(id.ms)?;
+        self.length(id.seq)
+    }
+}
+
+impl Decoder<'_> {
+    pub(super) fn stream(&mut self, kind: u8) -> Result<Stream> {
+        let nodes = self.sequence(Self::node)?;
+        let (len, last_id) = (self.input.length()?, self.id()?);
+        let mut history = History { last_id, max_deleted_id: StreamId::MIN, entries_added: len };
+        if kind >= kind::STREAM_2 {
+            let _first_id = self.id()?;
+            (history.max_deleted_id, history.entries_added) = (self.id()?, self.input.length()?);
+        }
+        let log = Log::from_nodes(nodes, history).filter(|log| log.len() as u64 == len);
+        let mut stream = Stream { log: self.valid("a stream", log)?, ..Stream::default() };
+        for _ in 0..self.input.length()? {
+            let (name, group) = (self.input.string()?, self.group(kind, &stream.log)?);
+            self.distinct(stream.groups.insert(name.into(), group).is_none())?;
+        }
+        Ok(stream)
+    }
+
+    fn node(&mut self) -> Result<Node> {
+        let (master_id, pack) = (self.input.string()?.try_into().ok(), self.listpack()?);
+        let node = master_id.and_then(|id| Node::from_listpack(StreamId::from_bytes(id), pack));
+        self.valid("a stream's node", node)
+    }
+
+    fn group(&mut self, kind: u8, log: &Log) -> Result<Group> {
+        let last_delivered_id = self.id()?;
+        let entries_read = match kind {
+            kind::STREAM_1 => log.added_up_to(last_delivered_id),
+            _ => Some(self.input.length()?).filter(|&count| count.cast_signed() >= 0),
+        };
+        let pending =
+            self.sequence(|this| Ok((this.raw_id()?, this.input.time_ms()?, this.input.length()?)))?;
+        let consumers = self.sequence(|this| Ok((this.input.string()?.into(), this.consumer(kind)?)))?;
+        let position = Position { last_delivered_id, entries_read };
+        self.valid("a consumer group", Group::from_stored(position, pending, consumers))
+    }
+
+    fn consumer(&mut self, kind: u8) -> Result<Consumer> {
+        let seen_at_ms = self.input.time_ms()?;
+        let active_at_ms =
+            if kind == kind::STREAM_3 { self.input.optional_time_ms()? } else { Some(seen_at_ms) };
+        let pending = self.sequence(Self::raw_id)?.into_iter().collect();
+        Ok(Consumer::new(seen_at_ms, active_at_ms, pending))
+    }
+
+    fn id(&mut self) -> Result<StreamId> {
+        Ok(StreamId { ms: self.input.length()?, seq: self.input.length()? })
+    }
+
+    fn raw_id(&mut self) -> Result<StreamId> {
+        self.input.array().map(StreamId::from_bytes)
+    }
+}
