@@ -15,6 +15,8 @@ use crate::protocol::{Args, Error, Result};
 const GRACE: Duration = Duration::from_millis(10);
 /// Handing the clients over does not always take, so it is repeated.
 const HANDOVER_PERIOD: Duration = Duration::from_millis(50);
+/// A shutdown waits for a script until it is declared busy, so then the threshold is at most this.
+const SHUTDOWN_THRESHOLD: Duration = Duration::from_secs(5);
 
 pub const KILLED: Error = Error::fixed("ERR Script killed by user with SCRIPT KILL...");
 const NOT_BUSY: Error = Error::fixed("NOTBUSY No scripts in execution right now.");
@@ -32,6 +34,15 @@ fn busy(kind: Kind) -> Error {
             "BUSY Redis is busy running a script. You can only call FUNCTION KILL or SHUTDOWN NOSAVE."
         }
     })
+}
+
+fn threshold(ctx: &Ctx) -> Duration {
+    let configured = match ctx.config().busy_reply_threshold {
+        0 => Duration::MAX,
+        threshold_ms => Duration::from_millis(threshold_ms),
+    };
+    let is_shutting_down = ctx.engine().conditions().contains(Conditions::SHUTTING_DOWN);
+    if is_shutting_down { configured.min(SHUTDOWN_THRESHOLD) } else { configured }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -124,20 +135,17 @@ impl<'a> Watchdog<'a> {
 
     pub fn poll(&mut self, ctx: &Ctx) {
         let now = Instant::now();
-        let threshold = Some(Duration::from_millis(ctx.config().busy_reply_threshold))
-            .filter(|limit| !limit.is_zero());
+        let threshold = threshold(ctx);
         match &mut self.stage {
             // Stored commands must run to their end, and their thread serves no clients.
             Stage::Untimed if ctx.is_replaying() => {}
             Stage::Untimed => self.stage = Stage::Timed { started: now },
-            &mut Stage::Timed { started }
-                if now - started >= threshold.map_or(GRACE, |limit| limit.min(GRACE)) =>
-            {
+            &mut Stage::Timed { started } if now - started >= threshold.min(GRACE) => {
                 self.post(started, now)
             }
             Stage::Timed { .. } => {}
             Stage::Posted { started, next_handover, is_busy } => {
-                if !*is_busy && threshold.is_some_and(|limit| now - *started >= limit) {
+                if !*is_busy && now - *started >= threshold {
                     *is_busy = true;
                     tracing::warn!(
                         elapsed_ms = (now - *started).as_millis(),

@@ -9,6 +9,9 @@ use crate::protocol::{Pending, Protocol, Reply};
 /// Marks an error that the statistics have seen, so that it is not counted again as the script's.
 pub const COUNTED_FIELD: &str = "ignore_error_stats_update";
 
+/// A table, a key, and a value that is two tables deep.
+const SLOTS_PER_LEVEL: i32 = 8;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shape {
     Array,
@@ -28,19 +31,45 @@ struct Open {
 pub struct ToLua<'s, 'a> {
     stack: &'s mut Stack<'a>,
     protocol: Protocol,
+    /// The top of the stack before the reply.
+    base: Slot,
     open: SmallVec<[Open; 4]>,
 }
 
 impl<'s, 'a> ToLua<'s, 'a> {
     #[inline]
     pub fn new(stack: &'s mut Stack<'a>, protocol: Protocol) -> Self {
-        Self { stack, protocol, open: SmallVec::new() }
+        Self { base: stack.top(), stack, protocol, open: SmallVec::new() }
+    }
+
+    /// Once the reply has proved too large, all of it is thrown away as it arrives.
+    #[inline]
+    fn is_abandoned(&mut self) -> bool {
+        let is_abandoned = self.stack.is_exhausted();
+        if is_abandoned {
+            self.open.clear();
+            self.stack.pop_to(self.base);
+        }
+        is_abandoned
+    }
+
+    fn open(&mut self, shape: Shape, len: usize, expected: usize) {
+        if !self.stack.reserve(SLOTS_PER_LEVEL) {
+            self.stack.exhaust();
+        }
+        if !self.is_abandoned() {
+            let (numbered, named) = if shape == Shape::Array { (len, 0) } else { (0, len) };
+            let table = self.stack.push_table(numbered, named);
+            self.open.push(Open { table, shape, filled: 0, expected });
+        }
     }
 
     /// Files the value on top into its table, and that into its own if it is now full.
     #[inline]
     fn place(&mut self) {
-        while let Some(open) = self.open.last_mut() {
+        while !self.is_abandoned()
+            && let Some(open) = self.open.last_mut()
+        {
             open.filled += 1;
             match open.shape {
                 Shape::Array => self.stack.pop_into_item(open.table, open.filled),
@@ -64,13 +93,7 @@ impl<'s, 'a> ToLua<'s, 'a> {
             (Protocol::Resp2, _) => Shape::Array,
             (Protocol::Resp3, shape) => shape,
         };
-        let table = if shape == Shape::Array {
-            self.stack.push_table(len, 0)
-        } else {
-            self.stack.push_table(0, len)
-        };
-        let expected = if shape == Shape::Map { len * 2 } else { len };
-        self.open.push(Open { table, shape, filled: 0, expected });
+        self.open(shape, len, if shape == Shape::Map { len * 2 } else { len });
         if len == 0 {
             self.close();
             self.place();
@@ -79,7 +102,7 @@ impl<'s, 'a> ToLua<'s, 'a> {
 
     /// Leaves the innermost open table on top, as the value that it stands for.
     fn close(&mut self) {
-        let Open { table, shape, .. } = self.open.pop().expect("a table is open");
+        let Some(Open { table, shape, .. }) = self.open.pop() else { return };
         let field = match shape {
             Shape::Array => return,
             Shape::Set => "set",
@@ -190,8 +213,7 @@ impl Reply for ToLua<'_, '_> {
     }
 
     fn begin_array(&mut self) -> Pending {
-        let table = self.stack.push_table(0, 0);
-        self.open.push(Open { table, shape: Shape::Array, filled: 0, expected: usize::MAX });
+        self.open(Shape::Array, 0, usize::MAX);
         Pending(0)
     }
 

@@ -97,9 +97,10 @@ impl Decoder<'_> {
             kind::STREAM_1 => log.added_up_to(last_delivered_id),
             _ => Some(self.input.length()?).filter(|&count| count.cast_signed() >= 0),
         };
-        let pending =
-            self.sequence(|this| Ok((this.raw_id()?, this.input.time_ms()?, this.input.length()?)))?;
-        let consumers = self.sequence(|this| Ok((this.input.string()?.into(), this.consumer(kind)?)))?;
+        let pending = self
+            .sequence(|this| Ok((this.raw_id()?, this.input.time_ms()?, this.input.length()?)))?;
+        let consumers =
+            self.sequence(|this| Ok((this.input.string()?.into(), this.consumer(kind)?)))?;
         let position = Position { last_delivered_id, entries_read };
         self.valid("a consumer group", Group::from_stored(position, pending, consumers))
     }

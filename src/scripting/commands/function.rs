@@ -3,6 +3,7 @@
 use super::{is_flush_mode, keys_and_args, refined};
 use crate::commands::prelude::*;
 use crate::engine::Engine;
+use crate::persistence::payload;
 use crate::protocol::number::parse_i64;
 use crate::scripting::header::LibrarySource;
 use crate::scripting::host::Function;
@@ -70,6 +71,33 @@ pub fn flush(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
     ctx.service::<Scripting>().libraries.flush();
     ctx.mark_changed();
+    out.ok();
+    Ok(())
+}
+
+pub fn dump(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    out.bulk(&payload::dump_libraries(
+        &ctx.service::<Scripting>().libraries.sources(),
+        ctx.config(),
+    ));
+    Ok(())
+}
+
+pub fn restore(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    if args.len() > 4 {
+        return Err(too_many_arguments(args));
+    }
+    let merge = match args.get(3).map(|policy| Keyword::of(policy)).as_deref() {
+        None | Some(b"APPEND") => Merge::Append,
+        Some(b"REPLACE") => Merge::Replace,
+        Some(b"FLUSH") => Merge::Flush,
+        _ => {
+            return Err(Error::fixed(
+                "ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.",
+            ));
+        }
+    };
+    ctx.service::<Scripting>().libraries.load(ctx, &payload::restore_libraries(args[2])?, merge)?;
     out.ok();
     Ok(())
 }

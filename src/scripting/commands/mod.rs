@@ -61,6 +61,10 @@ fn commands() -> Vec<Spec> {
             .doc("7.0.0", "[ASYNC | SYNC]", "Removes every library."),
         Spec::new("function|list", function::list).arity(-2).flags(Flags::NOSCRIPT)
             .doc("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes libraries and their functions."),
+        Spec::new("function|dump", function::dump).arity(2).flags(Flags::NOSCRIPT)
+            .doc("7.0.0", "", "Serializes every library."),
+        exclusive("function|restore", function::restore, Flags::WRITE | Flags::DENYOOM).arity(-3)
+            .doc("7.0.0", "serialized-value [FLUSH | APPEND | REPLACE]", "Loads all the libraries in a dump, or none."),
         Spec::new("function|stats", function::stats).arity(2).flags(any_time)
             .doc("7.0.0", "", "Describes the running function, and counts the libraries."),
         Spec::new("function|kill", |ctx, _, out| kill(ctx, Kind::Function, out)).arity(2).flags(any_time)

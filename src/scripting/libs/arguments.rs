@@ -38,7 +38,7 @@ impl<'a> Arguments<'a> for Stack<'a> {
     fn string(&mut self, number: usize) -> Result<&'a [u8], Raise> {
         match self.argument(number) {
             Value::String(bytes) => Ok(bytes),
-            Value::Number(value) if self.reserve(1) => {
+            Value::Number(value) => {
                 self.push_bytes(General::lua(value).to_string().as_bytes());
                 self.replace_argument(number);
                 self.string(number)

@@ -14,8 +14,6 @@ use crate::scripting::to_lua::{ToLua, push_counted_error, push_wrapped};
 use crate::scripting::vm::{Native, Raise, Returns, Stack, Value};
 
 const BAD_ARGUMENTS: &[u8] = b"ERR wrong number or type of arguments";
-/// What building a command's reply may need on the Lua stack.
-const REPLY_SLOTS: i32 = 48;
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("call", |stack, host| if execute(stack, host)? { Ok(1) } else { Err(Raise::Top) }),
@@ -107,7 +105,7 @@ fn execute(stack: &mut Stack, host: &mut dyn Host) -> Result<bool, Raise> {
         push_wrapped(stack, "err", |stack| stack.push_bytes(error.text()));
         return Ok(false);
     }
-    if stack.is_exhausted() || !stack.reserve(REPLY_SLOTS) {
+    if stack.is_exhausted() {
         return Err(Raise::Memory);
     }
     let protocol = *server.protocol();

@@ -94,7 +94,14 @@ fn unpack(stack: &mut Stack, _: &mut dyn Host) -> Returns {
 fn size(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     let mut fields = Fields::of(stack.string(1)?);
     let mut total = 0;
-    while let Some(field) = fields.next_field()? {
+    loop {
+        let field = match fields.next_field() {
+            Ok(None) => break,
+            Ok(Some(field)) => field,
+            // As in Redis, only packing and unpacking mind an unknown letter.
+            Err(BadFormat::Option(letter)) if letter.is_ascii_alphanumeric() => continue,
+            Err(problem) => return Err(problem.into()),
+        };
         match (field.content, field.size) {
             (Content::Terminated, _) => {
                 return Err(Raise::argument(1, "option 's' has no fixed size"));

@@ -20,8 +20,6 @@ pub const OUT_OF_MEMORY: &[u8] = b"not enough memory";
 /// too because they can be slow, and because each new coroutine counts instructions from zero.
 const INSTRUCTIONS_PER_POLL: c_int = 1000;
 const CALLS_PER_POLL: u32 = 8;
-/// Slots that raising an error may need.
-const ERROR_SLOTS: c_int = 8;
 
 const CODE: c_int = ffi::lua_upvalueindex(1);
 const DATA: c_int = ffi::lua_upvalueindex(2);
@@ -130,9 +128,8 @@ impl Stack<'_> {
         // SAFETY: the native function has returned, so nothing borrows its arguments any more.
         *self = unsafe {
             ffi::lua_settop(self.state, 0);
-            Stack::new(self.state, self.shared, 0)
+            Stack::of_call(self.state, self.shared)
         };
-        assert!(self.reserve(ERROR_SLOTS));
         match raise {
             Raise::Message(text) => {
                 self.push_bytes(text.as_bytes());
@@ -152,12 +149,13 @@ impl Stack<'_> {
         Exit::RaiseTop
     }
 
-    /// Gives the host its say. A thread that must stop fails at every instruction from then on,
-    /// so that `pcall` cannot keep it alive.
+    /// Gives the host its say. From a stop on, this thread fails at every instruction and any
+    /// thread at every native call, so neither `pcall` nor new coroutines keep the script alive.
     fn poll(&mut self, host: &mut dyn Host) -> Result<(), Raise> {
         if host.must_stop() {
             // SAFETY: this only stores the hook.
             unsafe { ffi::lua_sethook(self.state, Some(hook), ffi::LUA_MASKCOUNT, 1) };
+            self.shared.native_calls.set(CALLS_PER_POLL - 1);
             return Err(Raise::Stop);
         }
         if self.shared.heap.is_tight() {
@@ -211,7 +209,7 @@ unsafe fn enter(
         // SAFETY: the frame is ours, and so is the host: Rust code never calls back into Lua.
         let (mut stack, host) = unsafe {
             let host = shared.host.get().expect("Lua code runs only within a call").as_mut();
-            (Stack::new(state, shared, ffi::lua_gettop(state)), host)
+            (Stack::of_call(state, shared), host)
         };
         match work(&mut stack, host) {
             Ok(_) if stack.is_exhausted() => stack.stage(Raise::Memory),

@@ -88,6 +88,18 @@ impl<'a> Stack<'a> {
         Self { state, shared, arguments, floor: arguments, top, capacity: top }
     }
 
+    /// The frame of a C function that Lua has just called, with all its values as arguments.
+    ///
+    /// # Safety
+    /// As for [`Stack::new`], and the frame is no fuller than it was at the call.
+    #[inline]
+    pub(super) unsafe fn of_call(state: *mut ffi::lua_State, shared: &'a Shared) -> Self {
+        // SAFETY: promised by the caller.
+        let stack = unsafe { Self::new(state, shared, ffi::lua_gettop(state)) };
+        // Lua grants these even to a call with so many arguments that `reserve` would fail.
+        Self { capacity: stack.top + ffi::LUA_MINSTACK, ..stack }
+    }
+
     #[inline]
     pub fn argument_count(&self) -> usize {
         self.arguments as usize
@@ -155,7 +167,7 @@ impl<'a> Stack<'a> {
         unsafe { ffi::lua_objlen(self.state, self.table_index(table)) }
     }
 
-    /// Whether `slots` more values can be pushed. Code that recurses on input must ask.
+    /// Whether `slots` more values can be pushed. A native function may push 20 without asking.
     #[inline]
     pub fn reserve(&mut self, slots: c_int) -> bool {
         if self.top + slots > self.capacity {
@@ -413,6 +425,11 @@ impl<'a> Stack<'a> {
     #[inline]
     pub fn is_exhausted(&self) -> bool {
         self.shared.heap.is_exhausted()
+    }
+
+    /// Gives up on the present native call, as if it had run out of memory.
+    pub fn exhaust(&self) {
+        self.shared.heap.admit(usize::MAX);
     }
 
     /// Says that the script has changed a setting, which must not outlast it.
