@@ -115,6 +115,7 @@ pub async fn scrape(engine: &Engine) -> String {
     commands(&mut page, engine, &facts);
     slowlog(&mut page, engine);
     replicas(&mut page, &info);
+    telemetry.streams.expose(&mut page);
     page.0
 }
 

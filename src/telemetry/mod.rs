@@ -12,6 +12,7 @@ mod memory;
 mod metrics;
 mod monitor;
 mod slowlog;
+mod streams;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 use self::census::CensusTaker;
 use self::latency::Spikes;
 use self::slowlog::Slowlog;
+use self::streams::StreamGauges;
 use crate::engine::{Categories, Counter, Engine, Family, Service};
 
 pub const FAMILY: Family = Family {
@@ -51,6 +53,7 @@ pub struct Telemetry {
     /// Commands run, bytes read and bytes written, at the last few samples.
     traffic: Mutex<VecDeque<(Instant, [u64; 3])>>,
     census: CensusTaker,
+    streams: StreamGauges,
 }
 
 impl Default for Telemetry {
@@ -62,6 +65,7 @@ impl Default for Telemetry {
             spikes: Mutex::default(),
             traffic: Mutex::default(),
             census: CensusTaker::default(),
+            streams: StreamGauges::default(),
         }
     }
 }
@@ -108,6 +112,9 @@ impl Service for Telemetry {
     fn start(&self, engine: &Arc<Engine>) -> Result<(), String> {
         http::start(engine)?;
         engine.control.spawn(metrics_task(engine.clone()));
+        if engine.config().metrics_port.is_some() {
+            engine.control.spawn(streams::run(engine.clone()));
+        }
         Ok(())
     }
 

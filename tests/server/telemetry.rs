@@ -196,3 +196,27 @@ fn liveness_fails_only_while_a_shard_is_stuck() {
     client.check("-> OK");
     eventually("the probe passes", || status("/healthz") == 200);
 }
+
+#[test]
+fn chosen_streams_have_gauges_up_to_a_cap() {
+    let server = Server::with_args(&["--metrics-port", "0", "--metrics-stream-pattern", "jobs:*"]);
+    let mut client = server.client();
+    let await_line = |line: &str| {
+        eventually(line, || {
+            http_get(server.metrics_port(), "/metrics").1.lines().any(|found| found == line)
+        });
+    };
+    client.check(
+        "XADD other * a b
+         XADD jobs:1 * a b
+         XADD jobs:1 * a b
+         XADD jobs:1 * a b
+         XGROUP CREATE jobs:1 g 0
+         XREADGROUP GROUP g c COUNT 1 STREAMS jobs:1 >",
+    );
+    await_line(r#"redis_stream_group_messages_pending{db="db0",stream="jobs:1",group="g"} 1"#);
+    await_line(r#"redis_stream_group_lag{db="db0",stream="jobs:1",group="g"} 2"#);
+    await_line(r#"redis_stream_length{db="db0",stream="jobs:1"} 3"#);
+    client.check("CONFIG SET metrics-stream-max-series 1");
+    await_line("skerry_stream_series_omitted 2");
+}
