@@ -38,6 +38,8 @@ bitflags! {
         const PAUSED_ALL = 1 << 11;
         /// For tests: keys expire only when they are looked up.
         const NO_ACTIVE_EXPIRY = 1 << 12;
+        /// Holds writes as a pause does, while a snapshot catches up with them.
+        const SNAPSHOT_BEHIND = 1 << 13;
     }
 }
 
@@ -45,6 +47,7 @@ impl Conditions {
     const HOLDING_WRITES: Self = Self::PAUSED_WRITES
         .union(Self::FAILING_OVER)
         .union(Self::SHUTTING_DOWN)
+        .union(Self::SNAPSHOT_BEHIND)
         .union(Self::PAUSED_ALL);
 
     #[inline]

@@ -40,11 +40,6 @@ fn rule(policy: EvictionPolicy) -> Option<(Preference, bool)> {
     })
 }
 
-#[inline]
-pub(super) fn counts_frequency(policy: EvictionPolicy) -> bool {
-    matches!(policy, EvictionPolicy::AllkeysLfu | EvictionPolicy::VolatileLfu)
-}
-
 struct Victim {
     shard: ShardId,
     db: usize,

@@ -6,8 +6,8 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 
 use bitflags::bitflags;
 use parking_lot::Mutex;
@@ -187,7 +187,10 @@ impl Journal {
 #[derive(Default)]
 pub struct Barrier {
     required: AtomicU64,
-    reached: AtomicU64,
+    synced: AtomicU64,
+    /// As far as is synced, or further if the log has been turned off.
+    cleared: AtomicU64,
+    is_stalled: AtomicBool,
     advanced: Notify,
 }
 
@@ -196,17 +199,58 @@ impl Barrier {
         self.required.fetch_max(offset, AcqRel);
     }
 
+    /// Says that the log is safe up to `offset`.
     pub fn reach(&self, offset: u64) {
-        self.reached.fetch_max(offset, AcqRel);
+        self.synced.fetch_max(offset, AcqRel);
+        self.clear(offset);
+    }
+
+    /// Lets through all that is held, since the log is closed.
+    pub fn waive(&self) {
+        self.set_stalled(false);
+        self.clear(self.required.load(Acquire));
+    }
+
+    /// While the disk is failing, only the clients whose own writes are unsafe are held.
+    /// The others must be able to hear what is wrong.
+    pub fn set_stalled(&self, is_stalled: bool) {
+        self.is_stalled.store(is_stalled, Release);
         self.advanced.notify_waiters();
     }
 
-    /// Waits for whatever is required at this moment.
-    pub async fn pass(&self) {
+    pub fn is_holding(&self) -> bool {
+        self.cleared.load(Acquire) < self.required.load(Acquire)
+    }
+
+    /// How far the log is safe.
+    pub fn synced(&self) -> u64 {
+        self.synced.load(Acquire)
+    }
+
+    /// Waits until the log is safe up to `offset`.
+    pub async fn until_synced(&self, offset: u64) {
+        self.until(|| self.synced() >= offset).await;
+    }
+
+    /// Waits for whatever is required at this moment of a client whose writes end at `own_offset`.
+    pub async fn pass(&self, own_offset: u64) {
         let required = self.required.load(Acquire);
-        while self.reached.load(Acquire) < required {
+        self.until(|| {
+            let cleared = self.cleared.load(Acquire);
+            cleared >= required || (self.is_stalled.load(Acquire) && cleared >= own_offset)
+        })
+        .await;
+    }
+
+    fn clear(&self, offset: u64) {
+        self.cleared.fetch_max(offset, AcqRel);
+        self.advanced.notify_waiters();
+    }
+
+    async fn until(&self, is_over: impl Fn() -> bool) {
+        while !is_over() {
             let advanced = self.advanced.notified();
-            if self.reached.load(Acquire) < required {
+            if !is_over() {
                 advanced.await;
             }
         }

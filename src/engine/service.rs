@@ -34,6 +34,19 @@ pub trait Service: Any + Send + Sync {
     /// Adds the service's fields to one section of INFO. No turn need be held.
     fn report(&self, _engine: &Engine, _section: Section, _report: &mut Report) {}
 
+    /// The source of each function library that the service keeps. Every turn is held.
+    fn libraries(&self) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+
+    /// Replaces all function libraries with those of a snapshot, or none. Every turn is held.
+    fn replace_libraries(&self, _engine: &Arc<Engine>, _sources: &[Vec<u8>]) -> Result {
+        Ok(())
+    }
+
+    /// Follows FLUSHALL, within its unit.
+    fn after_flush_all(&self, _ctx: &Ctx) {}
+
     /// Whether clients should be sent here yet, as far as this service can tell.
     fn is_ready(&self) -> bool {
         true

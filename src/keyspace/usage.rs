@@ -8,6 +8,8 @@
 //! Both clocks wrap, after 194 and 45 days. Changing the eviction policy reinterprets the bits,
 //! which corrects itself as keys are used.
 
+use crate::config::{Config, EvictionPolicy};
+
 const MASK: u32 = (1 << 24) - 1;
 /// A new key starts above zero, so that it is not evicted before it has had a chance.
 const INITIAL_FREQUENCY: u8 = 5;
@@ -27,6 +29,19 @@ pub struct UsageClock {
 }
 
 impl UsageClock {
+    #[inline]
+    pub fn new(config: &Config, now_ms: u64) -> Self {
+        Self {
+            now_secs: now_ms / 1000,
+            by_frequency: matches!(
+                config.maxmemory_policy,
+                EvictionPolicy::AllkeysLfu | EvictionPolicy::VolatileLfu
+            ),
+            log_factor: config.lfu_log_factor,
+            decay_minutes: config.lfu_decay_time,
+        }
+    }
+
     /// The usage of a key that was just created.
     #[inline]
     pub fn fresh(self) -> Usage {

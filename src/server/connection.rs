@@ -294,7 +294,7 @@ impl Connection {
             self.engine.journal.before_reply(self.replied_at);
         }
         if self.unsent() > 0 {
-            self.engine.journal.barrier.pass().await;
+            self.engine.journal.barrier.pass(self.replied_at.log).await;
         }
     }
 

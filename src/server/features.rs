@@ -7,6 +7,7 @@ use super::process::Process;
 use crate::acl::{self, Acl};
 use crate::commands;
 use crate::engine::{CommandTable, Family, Service};
+use crate::persistence::{self, Persistence};
 use crate::scripting::{self, Scripting};
 use crate::telemetry::{self, Telemetry};
 use crate::tls::Tls;
@@ -15,6 +16,7 @@ const FAMILIES: &[&[Family]] = &[
     commands::FAMILIES,
     // Features with state of their own keep their commands beside it.
     &[acl::FAMILY, acl::SERVER_FAMILY],
+    &[persistence::FAMILY, persistence::TRANSFER_FAMILY],
     &[scripting::FAMILY],
     &[telemetry::FAMILY],
 ];
@@ -34,5 +36,6 @@ pub fn services() -> Vec<Box<dyn Service>> {
         Box::new(Scripting::default()),
         // Probes must answer while the data loads, so telemetry starts early.
         Box::new(Telemetry::default()),
+        Box::new(Persistence::default()),
     ]
 }

@@ -11,6 +11,8 @@ mod workers;
 
 use std::ffi::OsString;
 use std::io::Write;
+use std::path::Path;
+use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +22,10 @@ use self::workers::Workers;
 use crate::REDIS_VERSION;
 use crate::config::{self, Config, Invocation};
 use crate::engine::Engine;
+use crate::persistence::{self, Persistence};
 
+/// Clients wait this long for the data to load, unaccepted, before they are told LOADING.
+const BRIEF_LOAD: Duration = Duration::from_millis(250);
 /// How long connections get, at exit, to send the replies that they already have.
 const FAREWELL: Duration = Duration::from_secs(1);
 
@@ -30,7 +35,7 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         .map_err(|error| error.to_string())
         .and_then(|invocation| match invocation {
             Invocation::Serve { config, warnings } => serve(*config, &warnings),
-            Invocation::Check(path) => Err(format!("cannot check {}", path.display())),
+            Invocation::Check(path) => check(&path),
             Invocation::Help => print(&config::help()),
             Invocation::Version => {
                 print(&format!("skerry {} (Redis {REDIS_VERSION})\n", env!("CARGO_PKG_VERSION")))
@@ -39,6 +44,13 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     outcome
         .inspect_err(|cause| eprintln!("skerry: {cause}"))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn check(path: &Path) -> Result<(), String> {
+    let mut report = String::new();
+    let verdict = persistence::check(path, features::commands(), &mut report);
+    print(&report)?;
+    verdict.map_err(|error| error.to_string())
 }
 
 fn print(text: &str) -> Result<(), String> {
@@ -89,12 +101,28 @@ async fn operate(
     engine.start();
     tokio::spawn(janitor::run(engine.clone()));
 
+    let mut loading = pin!(engine.service::<Persistence>().load());
+    let is_loaded =
+        tokio::time::timeout(BRIEF_LOAD, &mut loading).await.ok().transpose()?.is_some();
+    let addresses: Vec<_> = listeners.iter().map(Listener::to_string).collect();
     let mut accepting = tokio::task::JoinSet::new();
     for listener in listeners {
-        tracing::info!("Ready to accept connections on {listener}");
         accepting.spawn(listener.accept_forever(engine.clone(), workers.clone()));
     }
-    engine.stopped().await;
+    let failure = async {
+        if !is_loaded {
+            tracing::info!("Answering LOADING on {}", addresses.join(", "));
+            loading.await?;
+        }
+        addresses
+            .iter()
+            .for_each(|address| tracing::info!("Ready to accept connections on {address}"));
+        std::future::pending::<Result<(), String>>().await
+    };
+    tokio::select! {
+        result = failure => result?,
+        () = engine.stopped() => {}
+    }
     accepting.shutdown().await;
 
     engine.clients.iter().for_each(|client| client.close());

@@ -145,13 +145,7 @@ impl<'a> Ctx<'a> {
 
     #[inline]
     pub fn usage_clock(&self) -> UsageClock {
-        let config = self.config();
-        UsageClock {
-            now_secs: self.now_ms / 1000,
-            by_frequency: super::eviction::counts_frequency(config.maxmemory_policy),
-            log_factor: config.lfu_log_factor,
-            decay_minutes: config.lfu_decay_time,
-        }
+        UsageClock::new(self.config(), self.now_ms)
     }
 
     /// Runs `work` with another database selected.

@@ -1,0 +1,161 @@
+//! Loads the log: its snapshot into fresh databases, and its commands through their own handlers.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+
+use super::reader::{LogReader, len_before_zeros};
+use super::store::Store;
+use crate::commands::args;
+use crate::engine::Ctx;
+use crate::persistence::dataset::{Dataset, Expired};
+use crate::persistence::files::{Context, Draft, invalid};
+use crate::persistence::progress::{Progress, READ_BUFFER_BYTES};
+use crate::persistence::rdb::{self, Damage};
+use crate::protocol::Args;
+
+/// Others, such as INFO, get the turns after this many commands.
+const COMMANDS_PER_TURN: u64 = 256;
+const MAX_WARNINGS: u64 = 10;
+
+/// Whoever is told of a file's contents.
+pub trait Visitor {
+    /// Reads exactly the snapshot that the file starts with.
+    fn snapshot(&mut self, input: &mut dyn BufRead) -> io::Result<()>;
+
+    fn command(&mut self, args: Args) -> Result<(), String>;
+}
+
+/// The size of a file, and how much of it is whole. They differ if it is torn.
+#[derive(Clone, Copy)]
+pub struct Walked {
+    pub whole_bytes: u64,
+    pub file_bytes: u64,
+}
+
+impl Walked {
+    pub fn torn_bytes(self) -> u64 {
+        self.file_bytes.saturating_sub(self.whole_bytes)
+    }
+}
+
+/// Reads one file of a log: a snapshot, commands, or the one and then the others.
+pub fn walk(path: &Path, progress: &Progress, visitor: &mut dyn Visitor) -> io::Result<Walked> {
+    let file = File::open(path)?;
+    let (file_bytes, end) = (file.metadata()?.len(), len_before_zeros(&file)?);
+    let mut input = BufReader::with_capacity(READ_BUFFER_BYTES, progress.watch(&file));
+    let mut start = 0;
+    if rdb::has_signature(input.fill_buf()?) {
+        visitor.snapshot(&mut input)?;
+        start = (&file).stream_position()? - input.buffer().len() as u64;
+    }
+    let mut log = LogReader::new(input.take(end.saturating_sub(start)), start);
+    while let Some(offset) = log.advance()? {
+        visitor.command(&log.args()).map_err(|cause| Damage::new(offset, cause))?;
+    }
+    Ok(Walked { whole_bytes: log.whole_bytes(), file_bytes })
+}
+
+/// Replays the log, and returns whether there is one. `ctx` is a session of the log's own, and
+/// holds every turn. No file is changed unless all of them load.
+pub fn load(ctx: &mut Ctx, progress: &Progress) -> io::Result<bool> {
+    let paths = paths(ctx)?;
+    progress.begin(&paths);
+    let mut replayer = Replayer { ctx, commands: 0, failures: 0 };
+    for (index, path) in paths.iter().enumerate() {
+        replayer.ctx.session.db = 0;
+        let walked = walk(path, progress, &mut replayer).about(path)?;
+        replayer.ctx.session.discard_transaction();
+        let torn = |why| Err(Damage::new(walked.whole_bytes, why)).about(path);
+        match walked.torn_bytes() {
+            0 => {}
+            _ if index + 1 < paths.len() => return torn("it is torn, but is not the last file"),
+            _ if !replayer.ctx.config().aof_load_truncated => {
+                return torn("its end is torn, and aof-load-truncated is off");
+            }
+            _ => cut_torn_end(path, walked).about(path)?,
+        }
+    }
+    if replayer.failures > 0 {
+        tracing::warn!("{} of the append-only file's commands failed", replayer.failures);
+    }
+    Ok(!paths.is_empty())
+}
+
+/// The files to replay: those of the manifest, or else the single one of Redis 6 and earlier.
+fn paths(ctx: &Ctx) -> io::Result<Vec<PathBuf>> {
+    let store = Store::of(ctx.config());
+    if let Some(manifest) = store.manifest()? {
+        return Ok(manifest.parts().map(|part| store.path(part)).collect());
+    }
+    store.check_is_unused()?;
+    let single = ctx.config().dir.join(&ctx.config().appendfilename);
+    Ok(Vec::from_iter(single.try_exists().about(&single)?.then_some(single)))
+}
+
+fn cut_torn_end(path: &Path, walked: Walked) -> io::Result<()> {
+    let name = |attempt| path.with_added_extension(format!("torn-{attempt}"));
+    let kept = (1_u64..).map(name).find(|name| !name.exists()).expect("a free name");
+    let (mut file, mut draft) =
+        (File::options().read(true).write(true).open(path)?, Draft::of(&kept)?);
+    file.seek(SeekFrom::Start(walked.whole_bytes))?;
+    io::copy(&mut file, &mut draft)?;
+    draft.commit()?;
+    file.set_len(walked.whole_bytes)?;
+    file.sync_all()?;
+    tracing::warn!(
+        "{} had a torn end. It was cut at offset {}, and the {} bytes after that are in {}",
+        path.display(),
+        walked.whole_bytes,
+        walked.torn_bytes(),
+        kept.display()
+    );
+    Ok(())
+}
+
+struct Replayer<'c, 'e> {
+    ctx: &'c mut Ctx<'e>,
+    commands: u64,
+    failures: u64,
+}
+
+impl Replayer<'_, '_> {
+    fn take_turns(&mut self) {
+        let engine = self.ctx.engine();
+        engine.control.block_on(self.ctx.acquire(engine.everything()));
+    }
+}
+
+impl Visitor for Replayer<'_, '_> {
+    fn snapshot(&mut self, input: &mut dyn BufRead) -> io::Result<()> {
+        if self.commands > 0 {
+            return Err(invalid("a snapshot follows commands"));
+        }
+        self.ctx.release();
+        let dataset = Dataset::read(self.ctx.engine(), input, Expired::Keep);
+        self.take_turns();
+        dataset?.swap_in(self.ctx)
+    }
+
+    /// A command that cannot be understood stops the load. One that merely fails does not, as
+    /// in Redis: a script that keeps some of its writes out of the log can cause that.
+    fn command(&mut self, args: Args) -> Result<(), String> {
+        self.commands += 1;
+        if self.commands.is_multiple_of(COMMANDS_PER_TURN) {
+            self.take_turns();
+        }
+        let command =
+            self.ctx.engine().commands().resolve(args).map_err(|error| error.to_string())?;
+        if command.name == "select" && args::db(self.ctx, args[1]).is_err() {
+            let (db, databases) = (args[1].escape_ascii(), self.ctx.config().databases);
+            return Err(format!("it selects database {db}, but `databases` is {databases}"));
+        }
+        if let Err(error) = self.ctx.replay(args) {
+            self.failures += 1;
+            if self.failures <= MAX_WARNINGS {
+                tracing::warn!(%error, "A logged {} failed", command.name);
+            }
+        }
+        Ok(())
+    }
+}

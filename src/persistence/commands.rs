@@ -1,0 +1,116 @@
+//! The commands that save, rewrite and reload.
+
+use tokio::sync::oneshot;
+
+use super::Persistence;
+use super::schedule::Task;
+use crate::commands::debug::DEBUG_FLAGS;
+use crate::commands::prelude::*;
+use crate::engine::Origin;
+use crate::protocol::Frame;
+
+pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
+
+const ALREADY_SAVING: Error = Error::fixed("ERR Background save already in progress");
+const BUSY_REWRITING: Error = Error::fixed(
+    "ERR Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in \
+     order to schedule a BGSAVE whenever possible.",
+);
+
+#[rustfmt::skip]
+fn commands() -> Vec<Spec> {
+    let admin = Flags::ADMIN | Flags::NOSCRIPT;
+    let reloading = (DEBUG_FLAGS | Flags::NO_MULTI) - Flags::LOADING;
+    vec![
+        Spec::new("save", save).flags(admin | Flags::NO_MULTI)
+            .doc("1.0.0", "", "Writes a snapshot, and answers once it is on disk."),
+        Spec::new("bgsave", bgsave).arity(-1).flags(admin).scope(Scope::Everything)
+            .doc("1.0.0", "[SCHEDULE]", "Starts writing a snapshot."),
+        Spec::new("lastsave", lastsave).flags(Flags::LOADING | Flags::STALE | Flags::FAST).categories(Categories::ADMIN | Categories::DANGEROUS)
+            .doc("1.0.0", "", "Tells when the last snapshot was saved."),
+        Spec::new("bgrewriteaof", bgrewriteaof).flags(admin)
+            .doc("1.0.0", "", "Starts replacing the append-only file with a shorter one."),
+        Spec::new("debug|reload", reload).arity(-2).flags(reloading)
+            .doc("1.0.0", "[NOSAVE]", "Saves a snapshot and loads it again."),
+        Spec::new("debug|loadaof", load_aof).arity(2).flags(reloading)
+            .doc("1.0.0", "", "Replaces the data with what the append-only file holds."),
+    ]
+}
+
+/// Only the client that asked waits. The others are served as during BGSAVE.
+fn save(ctx: &mut Ctx, _: Args, _: &mut dyn Reply) -> Result {
+    refuse_in_replay(ctx)?;
+    let persistence = ctx.service::<Persistence>();
+    let (done, result) = oneshot::channel();
+    persistence.awaiting_save.lock().push(done);
+    persistence.request(&mut persistence.schedule.lock(), Task::Save);
+    ctx.defer(async { result.await.map_err(Error::other)?.map(|()| Frame::OK) });
+    Ok(())
+}
+
+fn bgsave(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    refuse_in_replay(ctx)?;
+    let mut options = Options::new(&args[1..]);
+    let may_wait = options.accept("SCHEDULE");
+    options.finish()?;
+    // A snapshot must not fall between two commands of a transaction.
+    let is_nested = ctx.origin() != Origin::Client;
+    let persistence = ctx.service::<Persistence>();
+    let mut schedule = persistence.schedule.lock();
+    if schedule.running(Task::Save).is_some() {
+        return Err(ALREADY_SAVING);
+    }
+    if !is_nested && schedule.running.is_none() {
+        persistence.save_in_background(ctx, &mut schedule);
+        out.simple(b"Background saving started");
+    } else if is_nested || may_wait {
+        persistence.request(&mut schedule, Task::Save);
+        out.simple(b"Background saving scheduled");
+    } else {
+        return Err(BUSY_REWRITING);
+    }
+    Ok(())
+}
+
+fn lastsave(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    out.integer(ctx.service::<Persistence>().schedule.lock().saved.at_secs as i64);
+    Ok(())
+}
+
+fn bgrewriteaof(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    let persistence = ctx.service::<Persistence>();
+    let mut schedule = persistence.schedule.lock();
+    if schedule.is_under_way(Task::Rewrite) {
+        return Err(Error::fixed("ERR Background append only file rewriting already in progress"));
+    }
+    persistence.request(&mut schedule, Task::Rewrite);
+    out.simple(if schedule.running.is_some() || ctx.origin() != Origin::Client {
+        b"Background append only file rewriting scheduled"
+    } else {
+        b"Background append only file rewriting started"
+    });
+    Ok(())
+}
+
+fn reload(ctx: &mut Ctx, args: Args, _: &mut dyn Reply) -> Result {
+    refuse_in_replay(ctx)?;
+    let mut options = Options::new(&args[2..]);
+    let saves = !options.accept("NOSAVE");
+    options.finish().map_err(|_| Error::other("DEBUG RELOAD only supports the NOSAVE option."))?;
+    let result =
+        ctx.service::<Persistence>().send(move |this, engine| this.reload_snapshot(engine, saves));
+    ctx.defer(async { result.await.map(|()| Frame::OK).map_err(Error::other) });
+    Ok(())
+}
+
+fn load_aof(ctx: &mut Ctx, _: Args, _: &mut dyn Reply) -> Result {
+    refuse_in_replay(ctx)?;
+    let result = ctx.service::<Persistence>().send(Persistence::reload_log);
+    ctx.defer(async { result.await.map(|()| Frame::OK).map_err(Error::other) });
+    Ok(())
+}
+
+/// A replay is admitted whatever its flags, but these would act on data that is half loaded.
+fn refuse_in_replay(ctx: &Ctx) -> Result {
+    if ctx.is_replaying() { Err(Error::other("only a client may ask for this")) } else { Ok(()) }
+}

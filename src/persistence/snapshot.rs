@@ -1,0 +1,233 @@
+//! One instant of all the data, streamed out while clients go on writing.
+//!
+//! A snapshot begins between two units, with every turn held, in time that does not depend on the
+//! size of the data. Its writer then takes batches of entries from one shard after another, and
+//! encodes them with no turn held. An entry that is changed before its batch comes is set aside
+//! first (see [`crate::keyspace::Db`]). Those entries are the snapshot's only unbounded cost, so a
+//! supervisor watches their size, which the writer cannot do while it is stuck in a write.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedMutexGuard, watch};
+
+use super::Persistence;
+use super::rdb::{FileWriter, Format, Version};
+use crate::config::{Config, EvictionPolicy, RdbVersion};
+use crate::engine::{Conditions, Ctx, Engine};
+use crate::keyspace::{Db, ShardId, SnapshotBatch, UsageClock};
+use crate::{REDIS_VERSION, memory};
+
+const SUPERVISION_PERIOD: Duration = Duration::from_millis(5);
+/// Old entries may take this share of the memory in use, or the minimum if that is more.
+const BACKLOG_SHARE: u64 = 32;
+const MIN_BACKLOG_BYTES: u64 = 4 * 1024 * 1024;
+
+/// The right to take the next snapshot: the keyspace supports one at a time.
+pub struct Permit {
+    _alone: OwnedMutexGuard<()>,
+}
+
+impl Permit {
+    pub async fn acquire(engine: &Engine) -> Self {
+        Self { _alone: engine.service::<Persistence>().snapshots.clone().lock_owned().await }
+    }
+
+    pub(super) fn try_acquire(engine: &Engine) -> Option<Self> {
+        let alone = engine.service::<Persistence>().snapshots.clone().try_lock_owned();
+        Some(Self { _alone: alone.ok()? })
+    }
+}
+
+/// What to do when clients change data faster than the snapshot's reader takes it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WhenBehind {
+    HoldWrites,
+    /// Give up once the old entries take this much memory.
+    FailAtBytes(u64),
+}
+
+/// Ends a snapshot early, or the wait for one.
+#[derive(Clone, Default)]
+pub struct Cancel(watch::Sender<bool>);
+
+impl Cancel {
+    pub fn cancel(&self) {
+        self.0.send_replace(true);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        *self.0.borrow()
+    }
+
+    pub(super) async fn cancelled(&self) {
+        _ = self.0.subscribe().wait_for(|&is_cancelled| is_cancelled).await;
+    }
+
+    pub(super) fn error() -> io::Error {
+        io::Error::other("the snapshot was abandoned")
+    }
+}
+
+/// A snapshot that has begun. Dropping it abandons it.
+pub struct Snapshot {
+    engine: Arc<Engine>,
+    header: Header,
+    /// Once set, the shards' batches belong to the supervisor, or to the next snapshot.
+    end: Cancel,
+}
+
+impl Snapshot {
+    /// Fixes the present instant. `ctx` holds every turn, and its unit has changed nothing.
+    pub fn begin(ctx: &mut Ctx, permit: Permit, when_behind: WhenBehind) -> Self {
+        let (engine, end) = (ctx.engine().clone(), Cancel::default());
+        engine.router.all().iter().for_each(|shard| ctx.keyspace_mut(shard).begin_snapshot());
+        engine.control.spawn(supervise(engine.clone(), permit, when_behind, end.clone()));
+        Self { engine, header: Header::of(ctx), end }
+    }
+
+    /// Adds a named fact to the file, such as a replication offset.
+    pub fn add_aux(&mut self, name: &'static str, value: impl ToString) {
+        self.header.aux.push((name, value.to_string()));
+    }
+
+    /// Writes for a particular reader, whatever `rdb-version` says.
+    pub fn set_version(&mut self, version: RdbVersion) {
+        self.header.format.version = version.into();
+    }
+
+    /// Streams the snapshot as an RDB file. This blocks, so it needs a thread of its own.
+    pub fn write_to(self, sink: &mut dyn Write, cancel: &Cancel) -> io::Result<()> {
+        let mut file = self.header.write(sink)?;
+        let mut unfinished: Vec<_> = self.engine.router.all().iter().collect();
+        let mut next = 0;
+        while !unfinished.is_empty() {
+            if cancel.is_cancelled() {
+                return Err(Cancel::error());
+            }
+            next %= unfinished.len();
+            match self.engine.control.block_on(self.next_batch(unfinished[next]))? {
+                None => _ = unfinished.remove(next),
+                Some(SnapshotBatch { db, entries }) => {
+                    // Each entry is let go at once, so that its next change need not copy it.
+                    entries.into_iter().try_for_each(|entry| file.key(db, &entry))?;
+                    next += 1;
+                }
+            }
+        }
+        drop(self);
+        file.finish()
+    }
+
+    async fn next_batch(&self, shard: ShardId) -> io::Result<Option<SnapshotBatch>> {
+        let mut shard = self.engine.shard(shard).turn().await;
+        if self.end.is_cancelled() {
+            return Err(io::Error::other("the data changed faster than the snapshot was read"));
+        }
+        Ok(shard.keyspace.next_snapshot_batch())
+    }
+}
+
+impl Drop for Snapshot {
+    fn drop(&mut self) {
+        self.end.cancel();
+    }
+}
+
+/// Writes all the data as it is now. `ctx` holds every turn throughout, so this needs no permit.
+pub(super) fn write_in_place(ctx: &Ctx, sink: &mut dyn Write) -> io::Result<()> {
+    let mut file = Header::of(ctx).write(sink)?;
+    for db in 0..ctx.config().databases {
+        let mut entries = slices_of(ctx, db).flat_map(|slice| slice.entries().iter());
+        entries.try_for_each(|entry| file.key(db, entry))?;
+    }
+    file.finish()
+}
+
+fn slices_of<'a>(ctx: &'a Ctx, db: usize) -> impl Iterator<Item = &'a Db> {
+    ctx.shards().map(move |shard| &shard.keyspace.dbs()[db])
+}
+
+/// Bounds the backlog until the snapshot ends, then leaves the shards ready for the next.
+async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind, end: Cancel) {
+    let shards = || engine.router.all().iter().map(|id| engine.shard(id));
+    let limit_bytes = match when_behind {
+        WhenBehind::HoldWrites => MIN_BACKLOG_BYTES.max(memory::used_bytes() / BACKLOG_SHARE),
+        WhenBehind::FailAtBytes(bytes) => bytes,
+    };
+    while tokio::time::timeout(SUPERVISION_PERIOD, end.cancelled()).await.is_err() {
+        let mut backlog_bytes = 0;
+        for shard in shards() {
+            backlog_bytes += shard.turn().await.keyspace.snapshot_backlog_bytes() as u64;
+        }
+        match when_behind {
+            _ if backlog_bytes <= limit_bytes => engine.gate.lift(Conditions::SNAPSHOT_BEHIND),
+            WhenBehind::HoldWrites => engine.gate.impose(Conditions::SNAPSHOT_BEHIND),
+            WhenBehind::FailAtBytes(_) => end.cancel(),
+        }
+    }
+    engine.gate.lift(Conditions::SNAPSHOT_BEHIND);
+    for shard in shards() {
+        loop {
+            let Some(batch) = shard.turn().await.keyspace.next_snapshot_batch() else { break };
+            engine.reclaimer.free(batch, 0);
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Everything in a snapshot except its keys.
+struct Header {
+    format: Format,
+    has_field_expiry: bool,
+    usage: (EvictionPolicy, UsageClock),
+    aux: Vec<(&'static str, String)>,
+    libraries: Vec<Vec<u8>>,
+    /// Each database that has keys: its number, its keys, and those of them that expire.
+    sizes: Vec<(usize, usize, usize)>,
+}
+
+impl Header {
+    fn of(ctx: &Ctx) -> Self {
+        let config: &Config = ctx.config();
+        let total = |db, count: fn(&Db) -> usize| slices_of(ctx, db).map(count).sum::<usize>();
+        let sizes: Vec<_> = (0..config.databases)
+            .map(|db| (db, total(db, |slice| slice.entries().len()), total(db, Db::volatile_len)))
+            .filter(|&(_, keys, _)| keys > 0)
+            .collect();
+        Self {
+            format: Format::of(config),
+            has_field_expiry: sizes.iter().any(|&(db, ..)| total(db, Db::volatile_hashes_len) > 0),
+            usage: (config.maxmemory_policy, ctx.usage_clock()),
+            aux: vec![
+                ("redis-ver", REDIS_VERSION.into()),
+                ("skerry-ver", env!("CARGO_PKG_VERSION").into()),
+                ("redis-bits", usize::BITS.to_string()),
+                ("ctime", (ctx.now_ms() / 1000).to_string()),
+                ("used-mem", memory::used_bytes().to_string()),
+            ],
+            libraries: ctx.engine().services().flat_map(|service| service.libraries()).collect(),
+            sizes,
+        }
+    }
+
+    fn write<'a>(&self, sink: &'a mut dyn Write) -> io::Result<FileWriter<'a>> {
+        let (chosen, version): (Version, _) =
+            (self.format.version, self.format.version.fit(self.has_field_expiry));
+        if version != chosen {
+            tracing::warn!(
+                "Writing RDB version {version}, for Redis 7.4, since version {chosen} cannot hold \
+                 hash fields that expire. For Valkey 9, set rdb-version to 80"
+            );
+        }
+        let mut file = FileWriter::begin(sink, Format { version, ..self.format })?;
+        file.keep_usage(self.usage.0, self.usage.1);
+        self.aux.iter().try_for_each(|(name, value)| file.aux(name, value))?;
+        self.libraries.iter().try_for_each(|source| file.library(source))?;
+        self.sizes
+            .iter()
+            .try_for_each(|&(db, keys, volatile)| file.db_sizes(db, keys, volatile))?;
+        Ok(file)
+    }
+}
