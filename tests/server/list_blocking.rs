@@ -3,7 +3,7 @@ use std::thread;
 use crate::support::{Client, Server, check};
 
 /// Connects a client for each command, each of which blocks before the next is sent.
-fn block_in_turn<const N: usize>(server: &Server, commands: [&str; N]) -> [Client; N] {
+pub fn block_in_turn<const N: usize>(server: &Server, commands: [&str; N]) -> [Client; N] {
     let (mut observer, mut blocked) = (server.client(), 0);
     commands.map(|command| {
         let mut client = server.client();

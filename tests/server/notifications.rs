@@ -183,3 +183,29 @@ fn expiry_and_eviction_are_announced_without_any_access() {
     observed.client.check("CONFIG SET maxmemory-policy allkeys-lru maxmemory 1 \n PING");
     assert_eq!(observed.next_event().unwrap(), "evicted:lasting");
 }
+
+#[test]
+fn stream_commands_announce_what_they_did() {
+    Observed::with_classes("Etg").check(
+        "
+        XADD s 1 f v                     => xadd:s
+        XADD s MAXLEN 1 2 f v            => xadd:s xtrim:s
+        XADD s MAXLEN 9 3 f v            => xadd:s
+        XTRIM s MAXLEN 9                 =>
+        XGROUP CREATE s g 0              => xgroup-create:s
+        XREADGROUP GROUP g a STREAMS s > => xgroup-createconsumer:s
+        XCLAIM s g b 0 2                 => xgroup-createconsumer:s
+        XAUTOCLAIM s g b 0 0             =>
+        XGROUP CREATECONSUMER s g b      =>
+        XGROUP CREATECONSUMER s g c      => xgroup-createconsumer:s
+        XGROUP DELCONSUMER s g c         => xgroup-delconsumer:s
+        XACKDEL s g IDS 1 2              => xdel:s
+        XACK s g 3                       =>
+        XGROUP SETID s g 0               => xgroup-setid:s
+        XGROUP DESTROY s g               => xgroup-destroy:s
+        XDEL s 2                         =>
+        XDEL s 3                         => xdel:s
+        XSETID s 9                       => xsetid:s
+        ",
+    );
+}
