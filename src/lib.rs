@@ -24,6 +24,7 @@ mod net;
 mod persistence;
 mod protocol;
 mod pubsub;
+mod replication;
 mod scripting;
 mod server;
 mod structures;

@@ -83,6 +83,11 @@ impl Persistence {
         self.send(Self::start_up).await.map_err(|error| format!("cannot load the data: {error}"))
     }
 
+    /// Whether a restart would find in the append-only file all that has been synced.
+    pub fn is_log_sound(&self) -> bool {
+        self.aof.is_sound()
+    }
+
     fn is_loaded(&self) -> bool {
         self.is_loaded.load(Acquire)
     }

@@ -97,12 +97,17 @@ impl Snapshot {
         self.header.format.version = version.into();
     }
 
+    /// Leaves only the function libraries.
+    pub fn leave_out_keys(&mut self) {
+        self.header.sizes.clear();
+    }
+
     /// Streams the snapshot as an RDB file. This blocks, so it needs a thread of its own.
     pub fn write_to(self, sink: &mut dyn Write, cancel: &Cancel) -> io::Result<()> {
         let mut file = self.header.write(sink)?;
         let mut unfinished: Vec<_> = self.engine.router.all().iter().collect();
         let mut next = 0;
-        while !unfinished.is_empty() {
+        while !unfinished.is_empty() && !self.header.sizes.is_empty() {
             if cancel.is_cancelled() {
                 return Err(Cancel::error());
             }

@@ -8,6 +8,7 @@ use crate::acl::{self, Acl};
 use crate::commands;
 use crate::engine::{CommandTable, Family, Service};
 use crate::persistence::{self, Persistence};
+use crate::replication::{self, Replication};
 use crate::scripting::{self, Scripting};
 use crate::telemetry::{self, Telemetry};
 use crate::tls::Tls;
@@ -17,6 +18,7 @@ const FAMILIES: &[&[Family]] = &[
     // Features with state of their own keep their commands beside it.
     &[acl::FAMILY, acl::SERVER_FAMILY],
     &[persistence::FAMILY, persistence::TRANSFER_FAMILY],
+    &[replication::FAMILY],
     &[scripting::FAMILY],
     &[telemetry::FAMILY],
 ];
@@ -36,6 +38,8 @@ pub fn services() -> Vec<Box<dyn Service>> {
         Box::new(Scripting::default()),
         // Probes must answer while the data loads, so telemetry starts early.
         Box::new(Telemetry::default()),
+        // Replicas get to catch up before the final save.
+        Box::new(Replication::default()),
         Box::new(Persistence::default()),
     ]
 }

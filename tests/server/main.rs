@@ -20,6 +20,7 @@ mod memory;
 mod nonsense;
 mod notifications;
 mod pubsub;
+mod replication;
 mod scripting;
 mod set;
 mod sort;

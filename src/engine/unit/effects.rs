@@ -79,6 +79,11 @@ impl Ctx<'_> {
         self.session.effects.changes += 1;
     }
 
+    /// Whether the unit has changed anything that the journal has yet to get.
+    pub fn has_unreleased_changes(&self) -> bool {
+        self.session.effects.changes > 0
+    }
+
     /// Whether anything reads the journal. Worth asking before building a costly record.
     #[inline]
     pub fn is_journaling(&self) -> bool {
