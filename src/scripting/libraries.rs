@@ -34,7 +34,7 @@ pub enum Merge {
 
 pub struct Library {
     pub name: String,
-    pub source: Arc<[u8]>,
+    pub source: Vec<u8>,
     pub functions: Vec<Function>,
 }
 
@@ -93,7 +93,7 @@ impl Catalog {
 }
 
 pub struct Libraries {
-    pub(super) sandbox: SharedSandbox,
+    pub sandbox: SharedSandbox,
     catalog: ArcSwap<Catalog>,
 }
 
@@ -105,7 +105,7 @@ impl Default for Libraries {
 
 impl Libraries {
     /// The source of each library, which is all that a snapshot needs.
-    pub fn sources(&self) -> Vec<Arc<[u8]>> {
+    pub fn sources(&self) -> Vec<Vec<u8>> {
         self.catalog().libraries().map(|library| library.source.clone()).collect()
     }
 
@@ -128,16 +128,16 @@ impl Libraries {
     }
 
     #[inline]
-    pub(super) fn catalog(&self) -> Guard<Arc<Catalog>> {
+    pub fn catalog(&self) -> Guard<Arc<Catalog>> {
         self.catalog.load()
     }
 
-    pub(super) fn contains(&self, name: &str) -> bool {
+    pub fn contains(&self, name: &str) -> bool {
         self.catalog().libraries.contains_key(name)
     }
 
     /// Returns whether there was such a library.
-    pub(super) fn delete(&self, name: &str) -> bool {
+    pub fn delete(&self, name: &str) -> bool {
         let mut catalog = Catalog::clone(&self.catalog());
         let Some(library) = catalog.remove(name) else { return false };
         self.catalog.store(Arc::new(catalog));
@@ -145,7 +145,7 @@ impl Libraries {
         true
     }
 
-    pub(super) fn flush(&self) {
+    pub fn flush(&self) {
         self.catalog.store(Arc::default());
         self.sandbox.reset();
     }

@@ -29,15 +29,18 @@ mod sandbox;
 mod to_lua;
 mod vm;
 
+use std::sync::Arc;
+
 use self::cache::ScriptCache;
 pub use self::commands::FAMILY;
-pub use self::libraries::{Libraries, Merge};
+use self::libraries::{Libraries, Merge};
 use self::overrun::Overrun;
 use crate::engine::{Engine, Report, Section, Service};
+use crate::protocol::Result;
 
 #[derive(Default)]
 pub struct Scripting {
-    pub libraries: Libraries,
+    libraries: Libraries,
     scripts: ScriptCache,
     overrun: Overrun,
 }
@@ -65,6 +68,14 @@ impl Service for Scripting {
             Section::Stats => report.field("evicted_scripts", self.scripts.evictions()),
             _ => {}
         }
+    }
+
+    fn libraries(&self) -> Vec<Vec<u8>> {
+        self.libraries.sources()
+    }
+
+    fn replace_libraries(&self, _: &Arc<Engine>, sources: &[Vec<u8>]) -> Result {
+        self.libraries.load_stored(sources, Merge::Flush)
     }
 
     fn reset_stats(&self) {

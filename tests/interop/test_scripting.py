@@ -151,7 +151,7 @@ def test_rollback_undoes_every_kind_of_command(skerry: Server, seed: int, full: 
         for _ in range(200 if full else 20):
             connection.pipeline(generator.commands(200))
             calls = [
-                f"redis.pcall({', '.join(map(quoted, command))})"
+                f"redis.pcall(unpack{{{', '.join(map(quoted, command))}}})"
                 for command in generator.commands(300)
             ]
             before = contents(skerry)
@@ -159,3 +159,13 @@ def test_rollback_undoes_every_kind_of_command(skerry: Server, seed: int, full: 
                 script = "\n".join(["#!lua flags=rollback", *calls, "error('undo')"])
                 connection.call("EVAL", script, 0)
             assert contents(skerry) == before
+
+
+def test_function_dumps_move_both_ways(skerry: Server, valkey: Server) -> None:
+    code = "#!lua name=lib\nredis.register_function('answer', function() return 42 end)"
+    valkey.call("FUNCTION", "LOAD", code)
+    for source, target in [(valkey, skerry), (skerry, valkey)]:
+        dump = source.call("FUNCTION", "DUMP")
+        target.call("FUNCTION", "FLUSH")
+        target.call("FUNCTION", "RESTORE", dump)
+        assert target.call("FCALL", "answer", 0) == 42

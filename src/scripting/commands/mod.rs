@@ -43,7 +43,7 @@ fn commands() -> Vec<Spec> {
         Spec::container("script").doc("2.6.0", "", "Manages the script cache."),
         exclusive("script|load", script::load, Flags::STALE).arity(3)
             .doc("2.6.0", "script", "Caches a script until the next flush, and returns its SHA-1."),
-        Spec::new("script|exists", script::exists).arity(-3).flags(Flags::NOSCRIPT)
+        exclusive("script|exists", script::exists, Flags::empty()).arity(-3)
             .doc("2.6.0", "sha1 [sha1 ...]", "Says which of these scripts are cached."),
         exclusive("script|flush", script::flush, Flags::empty()).arity(-2)
             .doc("2.6.0", "[ASYNC | SYNC]", "Empties the script cache."),
@@ -59,9 +59,9 @@ fn commands() -> Vec<Spec> {
             .doc("7.0.0", "library-name", "Removes a library with its functions."),
         exclusive("function|flush", function::flush, Flags::WRITE).arity(-2)
             .doc("7.0.0", "[ASYNC | SYNC]", "Removes every library."),
-        Spec::new("function|list", function::list).arity(-2).flags(Flags::NOSCRIPT)
+        exclusive("function|list", function::list, Flags::empty()).arity(-2)
             .doc("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes libraries and their functions."),
-        Spec::new("function|dump", function::dump).arity(2).flags(Flags::NOSCRIPT)
+        exclusive("function|dump", function::dump, Flags::empty()).arity(2)
             .doc("7.0.0", "", "Serializes every library."),
         exclusive("function|restore", function::restore, Flags::WRITE | Flags::DENYOOM).arity(-3)
             .doc("7.0.0", "serialized-value [FLUSH | APPEND | REPLACE]", "Loads all the libraries in a dump, or none."),

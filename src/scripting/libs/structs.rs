@@ -53,12 +53,14 @@ fn pack(stack: &mut Stack, _: &mut dyn Host) -> Returns {
 /// Returns the values, and then the position after them.
 fn unpack(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     let too_short = || Raise::argument(2, "data string too short");
-    let mut fields = Fields::of(stack.string(1)?);
-    let data = stack.string(2)?;
+    let (format, data) = (stack.string(1)?, stack.string(2)?);
     let first = stack.optional_int(3)?.unwrap_or(1);
     let mut at = usize::try_from(i64::from(first) - 1)
         .map_err(|_| Raise::argument(3, "offset must be 1 or greater"))?;
-    let mut count = 0;
+    if at > data.len() && !format.is_empty() {
+        return Err(too_short());
+    }
+    let (mut fields, mut count) = (Fields::of(format), 0);
     while let Some(field) = fields.next_field()? {
         if !stack.reserve(2) {
             return Err(Raise::message("stack overflow (too many results)"));

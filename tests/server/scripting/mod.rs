@@ -1,6 +1,7 @@
 //! Lua: EVAL and the script cache here, and the rest by topic.
 
 mod busy;
+mod durability;
 mod function;
 mod libraries;
 mod rollback;
