@@ -1,8 +1,10 @@
 """When two replies to one command count as the same. Every allowance is here, with its reason."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from unittest.mock import ANY
 
 from .contents import Entry
 from .generator import Command
@@ -18,14 +20,28 @@ WORDED_DIFFERENTLY = frozenset(
 
 
 def equivalent(command: Command, one: Reply, other: Reply) -> bool:
+    """Whether Skerry's reply, `one`, is as good as a real server's."""
     if repr(one) == repr(other):
         return True
     if command[0] == b"EVAL":
         command = command[3:]
     name = command[0].decode()
+    if name == "BITCOUNT" and len(command) == 3:
+        # Redis 7.4 refuses a start without an end. Valkey takes it, and 7.0 does if there is no key.
+        return str(one) == "ERR syntax error"
+    if isinstance(one, Error) and isinstance(other, Error):
+        return name in WORDED_DIFFERENTLY or str(one) == _in_redis_words(str(other))
     if isinstance(one, Error) or isinstance(other, Error):
-        return name in WORDED_DIFFERENTLY and isinstance(one, Error) and isinstance(other, Error)
+        return False
+    if name == "XINFO":
+        return stream_info(one, waive_lag=False) == stream_info(other, waive_lag=True)
     return name in RULES and RULES[name](command, one) == RULES[name](command, other)
+
+
+def _in_redis_words(error: str) -> str:
+    """Undoes Valkey's changes to error texts, for when Redis 7.0's data has gone its own way."""
+    error = re.sub(r"member \S+ does not exist", "could not decode requested zset member", error)
+    return error.replace("calling command", "calling Redis command")
 
 
 def equivalent_entries(one: Entry | None, other: Entry | None) -> bool:
@@ -60,6 +76,8 @@ def _time(value: int, per_second: int, is_absolute: bool) -> int | Near:
 def times(command: Command, reply: Reply) -> Any:
     if isinstance(reply, list):
         return [times(command, item) for item in reply]
+    if command[0] == b"HEXPIRETIME" and reply >= FAR_FUTURE_S:
+        return Near(reply, within=1)  # Redis rounds up, and Valkey to the nearest second.
     return _time(reply, 1000 if command[0].lstrip(b"H").startswith(b"P") else 1, b"TIME" in command[0])
 
 
@@ -106,18 +124,22 @@ def pending(_: Command, reply: Reply) -> Any:
 UNSTABLE_STREAM_FIELDS = (b"idle", b"inactive", b"seen-time", b"active-time", b"radix-tree-nodes")
 
 
-def stream_info(command: Command, reply: Reply) -> Any:
+def stream_info(reply: Reply, waive_lag: bool) -> Any:
+    """Skerry recounts a group's lag where a real server gives up, or counts to below zero."""
     kind, items = _unwrap(reply)
     if not isinstance(items, list):
         return kind, items
-    stable = []
-    for name, item in zip([None, *items], items):
+
+    def stable(name: Reply, item: Reply) -> Any:
         if name in UNSTABLE_STREAM_FIELDS:
-            item = _unwrap(item)[0]
-        elif name == b"pending" and isinstance(item, list):
+            return type(item)
+        if name == b"lag" and waive_lag and (item is None or item < 0):
+            return ANY
+        if name == b"pending" and isinstance(item, list):
             item = [[*row[:-2], row[-1]] for row in item]  # Without the time of delivery.
-        stable.append(stream_info(command, item))
-    return kind, stable
+        return stream_info(item, waive_lag)
+
+    return kind, [stable(name, item) for name, item in zip([None, *items], items)]
 
 
 def _each(names: str, rule: Rule) -> dict[str, Rule]:
@@ -133,5 +155,4 @@ RULES: dict[str, Rule] = {
     **_each("GEOPOS GEOSEARCH GEORADIUS GEORADIUS_RO", doubles_by_value),
     **_each("GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO", doubles_by_value),
     **_each("XPENDING", pending),
-    **_each("XINFO", stream_info),
 }

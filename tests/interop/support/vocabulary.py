@@ -69,7 +69,8 @@ class Vocabulary:
         return self._key_of("zset")
 
     def stream_key(self) -> Word:
-        return self._key_of("stream")
+        # Their errors quote the key, and Redis stops quoting at a NUL.
+        return key if isinstance(key := self._key_of("stream"), str) else ""
 
     # The next four are kept apart from other keys. Ranges by name are undefined where scores differ,
     # as are places with arbitrary scores, and the other two hold what a server is free to choose.
