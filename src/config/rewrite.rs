@@ -68,6 +68,9 @@ fn lines_for(setting: &Setting, config: &Config, follows_include: bool) -> Vec<V
     match setting.name.as_str() {
         // Rules add to those of earlier lines, unless these are cleared first.
         "save" if follows_include && !value.is_empty() => vec![line(&[b""]), line(&words)],
+        "replicaof" if value.is_empty() => {
+            Vec::from_iter(follows_include.then(|| line(&[b"no", b"one"])))
+        }
         "client-output-buffer-limit" => words.chunks(4).map(line).collect(),
         _ if setting.is_list => vec![line(&words)],
         _ => vec![line(&[&value])],

@@ -6,7 +6,7 @@ import subprocess
 import threading
 
 import pytest
-from support import Connection, Error, Generator, Kind, assert_same_contents, eventually, fill, free_port
+from support import Connection, Error, Generator, Kind, assert_same_contents, contents, eventually, fill, free_port
 
 
 class Cable:
@@ -68,6 +68,15 @@ def write_at_random(server, seed, newer):
         eventually("the key has expired", lambda: writer.call("EXISTS", "brief") == 0)
 
 
+def drop_idle_consumers(server):
+    """Redis and Valkey do not replicate a consumer that was created by a read that got nothing."""
+    for (db, key), entry in contents(server).items():
+        for name, group in entry.value["groups"].items() if entry.type == "stream" else []:
+            idle = set(group["consumers"]) - {owner for _, owner, _ in group["pending"]}
+            with server.connect() as client:
+                client.pipeline([["SELECT", db], *(["XGROUP", "DELCONSUMER", key, name, who] for who in idle)])
+
+
 @pytest.mark.parametrize(
     ("source", "target"),
     [
@@ -92,6 +101,8 @@ def test_contents_are_equal_after_a_broken_link(lab, seed, source, target):
         cable.cut()
         await_link(replica, "down")
         write_at_random(primary, seed + 2, newer)
+        if source is not Kind.SKERRY:
+            drop_idle_consumers(primary)
         cable.is_whole = True
         await_caught_up(primary, replica)
     assert_same_contents(primary, replica)
