@@ -1,6 +1,6 @@
 //! The format strings of the `struct` library, and the bytes of the numbers that they describe.
 
-use super::number::truncate;
+use super::number::truncate_unsigned;
 
 const MAX_INTEGER_BYTES: usize = 32;
 const NATIVE_ALIGNMENT: usize = 8;
@@ -52,9 +52,7 @@ impl Field {
         let bits = match self.content {
             Content::Float if self.size == 4 => (value as f32).to_bits().into(),
             Content::Float => value.to_bits(),
-            _ if value >= u64::MAX as f64 => 0,
-            _ if value >= 0.0 => value as u64,
-            _ => truncate(value) as u64,
+            _ => truncate_unsigned(value),
         };
         let start = out.len();
         out.extend(bits.to_le_bytes().into_iter().chain(std::iter::repeat(0)).take(self.size));

@@ -8,6 +8,15 @@ pub fn truncate(value: f64) -> i64 {
     if value < -(i64::MIN as f64) { value as i64 } else { i64::MIN }
 }
 
+/// The same for an unsigned integer: a negative number wraps, and one too large becomes zero.
+pub fn truncate_unsigned(value: f64) -> u64 {
+    match value {
+        _ if value >= u64::MAX as f64 => 0,
+        0.0.. => value as u64,
+        _ => truncate(value) as u64,
+    }
+}
+
 /// Displays a number as `%.{digits}g` does.
 pub struct General {
     pub value: f64,

@@ -2,6 +2,7 @@
 
 use super::Arguments;
 use crate::scripting::formats::layout::{BadFormat, Content, Fields};
+use crate::scripting::formats::number::truncate_unsigned;
 use crate::scripting::host::Host;
 use crate::scripting::vm::{Native, Raise, Returns, Stack};
 
@@ -76,7 +77,7 @@ fn unpack(stack: &mut Stack, _: &mut dyn Host) -> Returns {
                 let len = previous.ok_or(Raise::message("format 'c0' needs a previous size"))?;
                 stack.pop(1);
                 count -= 1;
-                if len > -1.0 { len as usize } else { usize::MAX }
+                truncate_unsigned(len) as usize
             }
             _ => field.size,
         };
