@@ -58,7 +58,10 @@ def await_caught_up(primary, replica):
 
 def write_at_random(server, seed, newer):
     with server.connect() as writer:
-        writer.pipeline(Generator(seed, newer=newer, unrepeatable=True).commands(3000))
+        commands = Generator(seed, newer=newer, unrepeatable=True).commands(3000)
+        # Valkey 9.1 wraps a huge LSET index round to a small one, where Redis and Skerry refuse it.
+        is_wrapped = lambda words: server.kind is Kind.VALKEY and "LSET" in str(words)  # noqa: E731
+        writer.pipeline(words for words in commands if not is_wrapped(words))
     with server.connect() as writer, server.connect() as waiter:
         blocked = threading.Thread(target=waiter.call, args=["BLMOVE", "awaited", "moved", "LEFT", "RIGHT", 0])
         blocked.start()
@@ -170,11 +173,19 @@ def test_sentinel_promotes_a_replica_that_has_every_confirmed_write(lab):
     assert "# Kept by" in rewritten and "\nreplicaof" not in rewritten
 
     primary.restart()
-    eventually("the old primary follows", lambda: primary.info().get("master_port") == str(successor.port))
+    new_role = [b"slave", b"127.0.0.1", successor.port]
+    eventually("the old primary follows", lambda: ask(primary, "ROLE")[:3] == new_role)
     for server in {primary, *replicas} - {successor}:
-        eventually("it has the new write", lambda: server.call("GET", "confirmed") == b"201")
+        eventually("it has the new write", lambda: ask(server, "GET", "confirmed") == b"201")
     with pytest.raises(Error, match="READONLY"):
         primary.call("SET", "k", "v")
+
+
+def ask(server, *command):
+    """Sentinel closes every client connection of a server that it reconfigures."""
+    with contextlib.suppress(ConnectionError):
+        return server.call(*command)
+    return []
 
 
 def start_sentinel(lab, primary_port):
