@@ -16,7 +16,6 @@ const MISSING: &[(&[&str], &str)] = &[
         "There is no cluster mode. One server uses every core.",
     ),
     (&["MODULE"], "Modules are written against Redis's internals."),
-    (&["SCRIPT DEBUG"], "There is no Lua debugger."),
     (
         &["PFDEBUG", "PFSELFTEST"],
         "They test Redis's own implementation, as do most `DEBUG` subcommands.",

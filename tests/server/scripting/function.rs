@@ -135,7 +135,8 @@ fn a_dump_is_restored_whole_or_not_at_all() {
     let restore = |client: &mut Client, policy: &str| {
         client.call_args(&[b"FUNCTION", b"RESTORE".as_slice(), dump.bytes(), policy.as_bytes()])
     };
-    client.check("FUNCTION DELETE a\nFUNCTION RESTORE junk -> -ERR DUMP payload version or checksum are wrong");
+    client.check("FUNCTION DELETE a");
+    client.check("FUNCTION RESTORE junk -> -ERR DUMP payload version or checksum are wrong");
     load(&mut client, "b", &returning("g", 2));
     load(&mut client, "c", &returning("h", 2));
 
