@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use super::file::{self, Line};
-use super::table::shards_for;
-use super::{Config, Setting, Traits, UserDirective};
+use super::{Config, Setting, Traits, UserDirective, shards_for};
 use crate::protocol::words::quote;
 use crate::structures::glob;
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from support import Kind, Lab, eventually, free_port
+from support import Kind, Lab, Server, eventually, free_port
 
 
 def issue(folder: Path, name: str, *options: str) -> None:
@@ -26,6 +26,11 @@ def new_authority(lab: Lab) -> Path:
 def settings(own: Path, trusted: Path) -> list[str | Path]:
     identity = ["--tls-cert-file", own / "node.crt", "--tls-key-file", own / "node.key"]
     return [*identity, "--tls-ca-cert-file", trusted / "ca.crt"]
+
+
+def start_with_tls(lab: Lab, kind: Kind, port: int, *args: str | Path) -> Server:
+    """A server with a plain port too, for the test to look through."""
+    return lab.start(kind, "--port", free_port(), "--tls-port", port, *args)
 
 
 def test_redis_cli(lab: Lab) -> None:
@@ -49,7 +54,7 @@ def test_redis_cli(lab: Lab) -> None:
 def test_replication(lab: Lab, primary_kind: Kind, replica_kind: Kind) -> None:
     pki, port = new_authority(lab), free_port()
     format_ = ["--rdb-version", "10"] if primary_kind is Kind.SKERRY else []
-    primary = lab.start(primary_kind, "--tls-port", port, *settings(pki, pki), *format_)
+    primary = start_with_tls(lab, primary_kind, port, *settings(pki, pki), *format_)
     primary.call("SET", "before", 1)
     follow = ["--tls-replication", "yes", "--replicaof", "127.0.0.1", str(port)]
     replica = lab.start(replica_kind, *follow, *settings(pki, pki))
@@ -60,7 +65,7 @@ def test_replication(lab: Lab, primary_kind: Kind, replica_kind: Kind) -> None:
 
 def test_a_replica_refuses_a_primary_from_another_authority(lab: Lab) -> None:
     ours, theirs, port = new_authority(lab), new_authority(lab), free_port()
-    lab.start(Kind.SKERRY, "--tls-port", port, *settings(theirs, ours)).call("SET", "k", 1)
+    start_with_tls(lab, Kind.SKERRY, port, *settings(theirs, ours)).call("SET", "k", 1)
     follow = ["--tls-replication", "yes", "--replicaof", "127.0.0.1", str(port)]
     replica = lab.start(Kind.SKERRY, *follow, *settings(ours, ours))
     replica.process.await_log("invalid peer certificate")

@@ -51,6 +51,9 @@ fn commands(client: &mut Client) -> Vec<Command> {
         let request = |words: Words| name.split('|').map(String::from).chain(words).collect();
         let mut requests: Vec<Words> = sequences(&arguments).into_iter().map(request).collect();
         requests.retain(|request| request.len() >= least_words);
+        // MIGRATE's list of keys stands in for its single key, which must then be empty.
+        let has_list = |request: &&mut Words| name == "migrate" && request.contains(&"KEYS".into());
+        requests.iter_mut().filter(has_list).for_each(|request| request[3].clear());
         found.push(Command { name, flags, requests });
     }
     assert!(found.len() > 200, "only {} commands were found", found.len());
@@ -82,6 +85,9 @@ fn forms_of(argument: &Reply) -> Vec<Words> {
         "block" => sequences(argument.field("arguments").items()),
         "oneof" => argument.field("arguments").items().iter().flat_map(forms_of).collect(),
         _ if KEY_NAMES.contains(&name.as_str()) => vec![vec![FORBIDDEN.into()]],
+        // Should a check ever fail, MIGRATE and REPLICAOF have nowhere to connect to.
+        _ if name == "host" => vec![vec!["127.0.0.1".into()]],
+        _ if name == "port" => vec![vec!["0".into()]],
         _ => vec![vec!["1".into()]],
     };
     if let Some(token) = optional_field(argument, "token") {
