@@ -60,7 +60,7 @@ fn bgsave(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if schedule.running(Task::Save).is_some() {
         return Err(ALREADY_SAVING);
     }
-    if !is_nested && schedule.running.is_none() {
+    if !is_nested && !schedule.is_under_way(Task::Rewrite) {
         persistence.save_in_background(ctx, &mut schedule);
         out.simple(b"Background saving started");
     } else if is_nested || may_wait {

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Instant;
 
 use super::dataset::{Dataset, Expired};
-use super::files::{Context, Lock, if_present};
+use super::files::{Context, if_present};
 use super::progress::READ_BUFFER_BYTES;
 use super::worker::{present, snapshot_path};
 use super::{Persistence, aof};
@@ -20,9 +20,7 @@ impl Persistence {
         let result = self.lock_files(engine).and_then(|()| self.load_files(engine));
         self.progress.end();
         if result.is_err() {
-            // The process is about to exit, and should leave the folder as it found it.
-            *self.snapshot_lock.lock() = Lock::default();
-            self.aof.release();
+            self.release_files();
             return result;
         }
         self.schedule.lock().saved = present(engine);

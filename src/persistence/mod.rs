@@ -88,6 +88,12 @@ impl Persistence {
         self.aof.is_sound()
     }
 
+    /// Removes the lock files, as the process is about to exit.
+    pub fn release_files(&self) {
+        *self.snapshot_lock.lock() = files::Lock::default();
+        self.aof.release();
+    }
+
     fn is_loaded(&self) -> bool {
         self.is_loaded.load(Acquire)
     }

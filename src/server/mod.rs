@@ -132,6 +132,7 @@ async fn operate(
         }
     };
     _ = tokio::time::timeout(FAREWELL, all_gone).await;
+    engine.service::<Persistence>().release_files();
     tracing::info!("Skerry has stopped");
     Ok(())
 }

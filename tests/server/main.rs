@@ -4,12 +4,15 @@
 
 mod acl;
 mod acl_walk;
+mod aof;
 mod bitmap;
 mod client;
 mod command_table;
 mod concurrency;
 mod config;
 mod connection;
+mod crash;
+mod dump;
 mod geo;
 mod hash;
 mod hyperloglog;
@@ -23,6 +26,7 @@ mod pubsub;
 mod replication;
 mod scripting;
 mod set;
+mod snapshot;
 mod sort;
 mod stream;
 mod stream_blocking;

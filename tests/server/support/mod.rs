@@ -5,6 +5,7 @@
 //! which shows whether an expectation is right.
 
 mod client;
+pub mod disk;
 mod http;
 mod pattern;
 mod reply;
