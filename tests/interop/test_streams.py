@@ -1,0 +1,82 @@
+"""Streams as other programs see them: the journal in stock servers, and the manual's queue in redis-py."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from random import Random
+from typing import Any
+
+import pytest
+
+from support import ROOT, Error, Kind, Lab, Server, assert_same_contents
+
+ROUNDS = 40
+STEPS = 120
+
+
+def workload(random: Random, key: str) -> Iterator[list[str]]:
+    """Valid commands of every kind that is not journaled as it came."""
+    for group in "gh":
+        yield ["XGROUP", "CREATE", key, group, "0", "MKSTREAM"]
+        # Stock servers make this consumer when they replay a release.
+        yield ["XGROUP", "CREATECONSUMER", key, group, ""]
+    for step in range(1, STEPS):
+        group, consumer = random.choice("gh"), random.choice("abc")
+        ids = " ".join(str(max(1, step - random.randrange(12))) for _ in range(3))
+        references = random.choice(["KEEPREF", "DELREF", "ACKED"])
+        threshold = random.choice(["MAXLEN {} 14", f"MINID {{}} {max(0, step - 14)}"])
+        trim = f"{threshold.format(random.choice('=~'))} {references}"
+        commands = [
+            f"XTRIM {key} {trim}",
+            f"XREADGROUP GROUP {group} {consumer} COUNT 9 STREAMS {key} >",
+            f"XREADGROUP GROUP {group} {consumer} COUNT 3 NOACK STREAMS {key} >",
+            f"XREADGROUP GROUP {group} {consumer} COUNT 3 CLAIM 0 STREAMS {key} >",
+            f"XREADGROUP GROUP {group} {consumer} STREAMS {key} 0",
+            f"XCLAIM {key} {group} {consumer} 0 {ids} {random.choice(['', 'FORCE', f'LASTID {step}'])}",
+            f"XAUTOCLAIM {key} {group} {consumer} 0 - COUNT 2",
+            f"XNACK {key} {group} {random.choice(['SILENT', 'FAIL', 'FATAL'])} IDS 3 {ids} FORCE",
+            f"XACKDEL {key} {group} {references} IDS 3 {ids}",
+            f"XDELEX {key} {references} IDS 3 {ids}",
+        ]
+        yield f"XADD {key} {random.choice(['', '', trim])} {step}-* step {step}".split()
+        yield f"XADD {key}:clock MAXLEN ~ 5 * step {step}".split()
+        yield random.choice(commands).split()
+
+
+@pytest.mark.parametrize("kind", Kind)
+@pytest.mark.parametrize("form", ["commands", "snapshot"])
+def test_any_server_loads_the_same_streams(lab: Lab, kind: Kind, form: str, seed: int) -> None:
+    logged = ("--appendonly", "yes" if form == "commands" else "no")
+    source = lab.start(Kind.SKERRY, *logged, "--rdb-version", 10, "--stream-node-max-entries", 4)
+    with source.connect() as connection:
+        for number in range(ROUNDS):
+            replies = connection.pipeline(workload(Random(seed * ROUNDS + number), f"s{number}"))
+            assert [reply for reply in replies if isinstance(reply, Error)] == []
+        connection.call("SAVE")
+
+    copy = shutil.copytree(source.dir, lab.folder(), dirs_exist_ok=True)
+    assert_same_contents(source, lab.start(kind, *logged, dir=copy))
+
+
+def test_the_queue_of_the_manual(skerry: Server) -> None:
+    [code] = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/streams.md").read_text())
+    recipe: dict[str, Any] = {}
+    exec(code, recipe)
+    client, attempts = skerry.redis(), []
+
+    def handle(job: dict[bytes, bytes]) -> None:
+        attempts.append(job[b"name"])
+        if job[b"name"] == b"poison":
+            raise ValueError
+
+    client.xgroup_create("jobs", "workers", 0, mkstream=True)
+    for name in ("abandoned", "poison", "plain"):
+        client.xadd("jobs", {"name": name})
+    client.xreadgroup("workers", "crashed", {"jobs": ">"}, count=1)
+    while client.xlen("jobs"):
+        recipe["work"](client, "survivor", handle, idle_ms=100, max_deliveries=3)
+
+    assert sorted(attempts) == [b"abandoned", b"plain", *[b"poison"] * 3]
+    assert [job for _, job in client.xrange("jobs:dead")] == [{b"name": b"poison"}]
+    assert client.xpending("jobs", "workers")["pending"] == 0
+    recipe["work"](client, "survivor", handle)  # An empty queue is no error.
