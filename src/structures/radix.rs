@@ -222,6 +222,10 @@ impl<V> RadixTree<V> {
 
     fn allocate(&mut self, label: &[u8]) -> Index {
         let at = Index::try_from(self.nodes.len()).expect("fewer than 2^32 nodes");
+        if self.nodes.len() == self.nodes.capacity() {
+            // Doubling would leave a large stream with a spare byte for each of its entries.
+            self.nodes.reserve_exact(1 + self.nodes.len() / 8);
+        }
         let (label, children) = (label.into(), Box::default());
         self.nodes.push(Node { label, parent: ROOT, children, value: None });
         at

@@ -8,7 +8,8 @@ from typing import Any
 
 import pytest
 
-from support import ROOT, Error, Kind, Lab, Server, assert_same_contents
+from support import ROOT, Error, Generator, Kind, Lab, Server, assert_same_contents
+from support.resp import fields
 
 ROUNDS = 40
 STEPS = 120
@@ -80,3 +81,24 @@ def test_the_queue_of_the_manual(skerry: Server) -> None:
     assert [job for _, job in client.xrange("jobs:dead")] == [{b"name": b"poison"}]
     assert client.xpending("jobs", "workers")["pending"] == 0
     recipe["work"](client, "survivor", handle)  # An empty queue is no error.
+
+
+def test_lag_is_the_true_count_and_known_where_valkey_has_it_right(
+    skerry: Server, valkey: Server, seed: int
+) -> None:
+    """The differential test leaves lag out, because real servers miscount it after trims."""
+    commands = Generator(seed, families=["streams"], scripts=False).commands(4000)
+    left_out = {b"XSETID", b"ENTRIESREAD", b"~", b"MULTI", b"EXEC"}
+    known = 0
+    with skerry.connect() as ours, valkey.connect() as theirs:
+        for command in filter(left_out.isdisjoint, commands):
+            batch = [command, ("XINFO", "GROUPS", "x0")]
+            groups, peers = ours.pipeline(batch)[1], theirs.pipeline(batch)[1]
+            if isinstance(groups, Error):
+                continue
+            for group, peer in zip(map(fields, groups), map(fields, peers), strict=True):
+                [unread] = ours.pipeline([("XRANGE", "x0", b"(" + group["last-delivered-id"], "+")])
+                lag = 0 if isinstance(unread, Error) else len(unread)  # Nothing follows the last ID.
+                assert group["lag"] == lag or (group["lag"] is None and peer["lag"] != lag), command
+                known += group["lag"] is not None
+    assert known > 100

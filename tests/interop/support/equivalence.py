@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
-from unittest.mock import ANY
 
 from .contents import Entry
 from .generator import Command
@@ -33,8 +32,6 @@ def equivalent(command: Command, one: Reply, other: Reply) -> bool:
         return name in WORDED_DIFFERENTLY or str(one) == _in_redis_words(str(other))
     if isinstance(one, Error) or isinstance(other, Error):
         return False
-    if name == "XINFO":
-        return stream_info(one, waive_lag=False) == stream_info(other, waive_lag=True)
     return name in RULES and RULES[name](command, one) == RULES[name](command, other)
 
 
@@ -122,10 +119,12 @@ def pending(_: Command, reply: Reply) -> Any:
 
 # Times, and the number of nodes in a tree whose layout is not promised.
 UNSTABLE_STREAM_FIELDS = (b"idle", b"inactive", b"seen-time", b"active-time", b"radix-tree-nodes")
+# Real servers miscount a group's progress after trims and deletions, and can keep a node that has
+# no entry left. `test_streams.py` checks lag against the true count instead.
+RECOUNTED_STREAM_FIELDS = (b"lag", b"entries-read", b"radix-tree-keys")
 
 
-def stream_info(reply: Reply, waive_lag: bool) -> Any:
-    """Skerry recounts a group's lag where a real server gives up, or counts to below zero."""
+def stream_info(command: Command, reply: Reply) -> Any:
     kind, items = _unwrap(reply)
     if not isinstance(items, list):
         return kind, items
@@ -133,11 +132,11 @@ def stream_info(reply: Reply, waive_lag: bool) -> Any:
     def stable(name: Reply, item: Reply) -> Any:
         if name in UNSTABLE_STREAM_FIELDS:
             return type(item)
-        if name == b"lag" and waive_lag and (item is None or item < 0):
-            return ANY
+        if name in RECOUNTED_STREAM_FIELDS:
+            return None
         if name == b"pending" and isinstance(item, list):
             item = [[*row[:-2], row[-1]] for row in item]  # Without the time of delivery.
-        return stream_info(item, waive_lag)
+        return stream_info(command, item)
 
     return kind, [stable(name, item) for name, item in zip([None, *items], items)]
 
@@ -155,4 +154,5 @@ RULES: dict[str, Rule] = {
     **_each("GEOPOS GEOSEARCH GEORADIUS GEORADIUS_RO", doubles_by_value),
     **_each("GEORADIUSBYMEMBER GEORADIUSBYMEMBER_RO", doubles_by_value),
     **_each("XPENDING", pending),
+    **_each("XINFO", stream_info),
 }
