@@ -65,7 +65,7 @@ impl Sample {
             if self.with_values {
                 write_value(out, value);
             }
-            (!out.is_overflowing()).then_some(())
+            (!self.allows_repeats || !out.is_overflowing()).then_some(())
         };
         self.draw(len, all, random).take(count).try_for_each(write);
     }

@@ -83,6 +83,86 @@ fn string_commands_announce_what_they_did() {
 }
 
 #[test]
+fn list_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        LPUSHX l a                  =>
+        RPUSH l a b c d e f g       => rpush:l
+        LPUSHX l z                  => lpush:l
+        LINSERT l AFTER none x      =>
+        LINSERT l AFTER a x         => linsert:l
+        LSET l 0 y                  => lset:l
+        LREM l 0 none               =>
+        LREM l 0 x                  => lrem:l
+        LTRIM l 1 -1                => ltrim:l
+        LPOP l 0                    =>
+        LPOP l 2                    => lpop:l
+        BRPOP l 0                   => rpop:l
+        LMOVE l m LEFT RIGHT        => rpush:m lpop:l
+        RPOPLPUSH m m               => lpush:m rpop:m
+        BRPOPLPUSH m l 0            => lpush:l rpop:m del:m
+        SORT l ALPHA STORE m        => sortstore:m
+        LMPOP 2 none l LEFT COUNT 9 => lpop:l del:l
+        SORT l STORE m              => del:m
+        ",
+    );
+}
+
+#[test]
+fn set_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        SADD s a b c d e   => sadd:s
+        SADD s a           =>
+        SREM s none        =>
+        SREM s a           => srem:s
+        SUNIONSTORE t s    => sunionstore:t
+        SMOVE s t b        => srem:s
+        SDIFFSTORE t t s   => sdiffstore:t
+        SMOVE t s b        => srem:t del:t sadd:s
+        SINTERSTORE t s    => sinterstore:t
+        SINTERSTORE t s no => del:t
+        SINTERSTORE t s no =>
+        SPOP s 0           =>
+        SPOP s             => spop:s
+        SPOP s 9           => spop:s del:s
+        ",
+    );
+}
+
+#[test]
+fn generic_commands_announce_what_they_did() {
+    Observed::with_classes("EA").check(
+        "
+        SET a x          => set:a
+        PERSIST a        =>
+        EXPIRE a 1000 XX =>
+        EXPIRE a 1000    => expire:a
+        PERSIST a        => persist:a
+        COPY a b         => copy_to:b
+        RENAME a a       =>
+        RENAME a b       => rename_from:a rename_to:b
+        COPY b c         => copy_to:c
+        COPY b d         => copy_to:d
+        EXPIRE c 0       => del:c
+        UNLINK c d       => del:d
+        ",
+    );
+}
+
+#[test]
+fn a_moved_key_is_announced_in_both_databases() {
+    let mut observed = Observed::with_classes("Eg");
+    observed.client.check("SET k v \n MOVE k 1");
+    observed.listener.check(
+        r#"
+        -> ["pmessage", "*", "__keyevent@0__:move_from", "k"]
+        -> ["pmessage", "*", "__keyevent@1__:move_to", "k"]
+        "#,
+    );
+}
+
+#[test]
 fn hash_commands_announce_what_they_did() {
     Observed::with_classes("EA").check(
         "

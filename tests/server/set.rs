@@ -133,7 +133,7 @@ fn random_members_are_distinct_unless_the_count_is_negative() {
 fn a_reply_without_end_costs_only_its_own_connection() {
     let server = Server::start();
     let mut client = server.client();
-    client.check("CONFIG SET client-output-buffer-limit 'normal 1mb 0 0'\nSADD s a");
+    client.call_args(&["SADD", "s", &"x".repeat(1 << 20)]).check("1");
     assert!(client.try_call("SRANDMEMBER s -9223372036854775807").is_err());
     server.client().check("SCARD s -> 1");
 }

@@ -72,3 +72,18 @@ fn a_stored_result_replaces_its_destination() {
         "##,
     );
 }
+
+#[test]
+fn patterns_need_access_to_every_key() {
+    check(
+        r#"
+        RPUSH l 1
+        ACL SETUSER narrow on nopass +@all ~l
+        AUTH narrow any
+        SORT l BY nosort -> ["1"]
+        SORT l BY secret_* -> -ERR BY option of SORT denied due to insufficient ACL permissions.
+        SORT_RO l GET secret_* -> -ERR GET option of SORT denied due to insufficient ACL permissions.
+        SORT l STORE other -> -NOPERM...
+        "#,
+    );
+}

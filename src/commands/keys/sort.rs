@@ -70,7 +70,7 @@ fn sort(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let Some(index) = query.destination_index else {
         out.array(elements.len() * query.gets.len());
         for (element, get) in cells {
-            if out.is_overflowing() {
+            if query.gets.len() > 1 && out.is_overflowing() {
                 break;
             }
             out.bulk_or_null(get.look_up(ctx, element).map(Element::text).as_deref());
