@@ -103,12 +103,15 @@ fn follows_auth(args: Args, at: usize) -> bool {
 fn describe_server(ctx: &Ctx, out: &mut dyn Reply) {
     let is_replica = ctx.engine().conditions().contains(Conditions::REPLICA);
     out.map(7);
-    ["server", "redis", "version", REDIS_VERSION, "proto"].map(|word| out.text(word));
+    ["server", "redis", "version", REDIS_VERSION, "proto"]
+        .into_iter()
+        .for_each(|word| out.text(word));
     out.integer(if out.protocol() == Protocol::Resp3 { 3 } else { 2 });
     out.text("id");
     out.integer(ctx.session.client.id.0 as i64);
     ["mode", "standalone", "role", if is_replica { "replica" } else { "master" }, "modules"]
-        .map(|word| out.text(word));
+        .into_iter()
+        .for_each(|word| out.text(word));
     out.array(0);
 }
 

@@ -72,10 +72,10 @@ settings! {
         timeout: u64 = 0, Integer(0..=INT);
     }
     "Process" {
-        /// Threads that serve clients. The default is the number of CPUs the cgroup allows.
-        threads: usize = host::cpus().min(256), Integer(1..=256), is FIXED;
+        /// Threads that serve clients. By default, the cgroup's CPU limit, but not the last CPU.
+        threads: usize = host::default_threads(), Integer(1..=256), is FIXED;
         /// Slices of the keyspace. The default is four for each thread, up to 64.
-        shards: usize = shards_for(host::cpus()), Integer(1..=64), is FIXED;
+        shards: usize = shards_for(host::default_threads()), Integer(1..=64), is FIXED;
         /// How many databases SELECT can choose from.
         databases: usize = 16, Integer(1..=65_536), is FIXED;
         /// How many times a second background work, such as expiry, runs.

@@ -28,7 +28,7 @@ const MAIL: u8 = 2;
 pub struct Actor<T> {
     status: AtomicU8,
     state: UnsafeCell<T>,
-    post: Sender<Letter<T>>,
+    letterbox: Sender<Letter<T>>,
     mailbox: Receiver<Letter<T>>,
 }
 
@@ -43,8 +43,8 @@ enum Letter<T> {
 
 impl<T> Actor<T> {
     pub fn new(state: T) -> Self {
-        let (post, mailbox) = unbounded();
-        Self { status: AtomicU8::new(IDLE), state: UnsafeCell::new(state), post, mailbox }
+        let (letterbox, mailbox) = unbounded();
+        Self { status: AtomicU8::new(IDLE), state: UnsafeCell::new(state), letterbox, mailbox }
     }
 
     #[inline]
@@ -109,8 +109,12 @@ impl<T> Actor<T> {
         .await
     }
 
+    fn post(&self, letter: Letter<T>) {
+        assert!(self.letterbox.send(letter).is_ok(), "the actor owns its mailbox");
+    }
+
     fn deliver(&self, letter: Letter<T>) {
-        assert!(self.post.send(letter).is_ok(), "the actor owns its mailbox");
+        self.post(letter);
         if self.status.swap(BUSY | MAIL, AcqRel) == IDLE {
             // The turn ended before the letter arrived, so this sender has one, and must end it.
             drop(self.assume_turn());
@@ -134,7 +138,9 @@ impl<T> Actor<T> {
                     Letter::Message(message) => message(unsafe { &mut *self.state.get() }),
                     Letter::WakeMe(ticket) => sleepers.push(ticket),
                     Letter::HandOver(ticket) => {
-                        // The rest of the mail goes with the turn.
+                        // The rest of the mail goes with the turn. So do the sleepers, who could
+                        // only lose again, and would soon all be insisting too.
+                        sleepers.drain(..).for_each(|sleeper| self.post(Letter::WakeMe(sleeper)));
                         self.status.fetch_or(MAIL, Relaxed);
                         if ticket.answer(Stage::HandedOver) {
                             break 'turn;

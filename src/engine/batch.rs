@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::{Command, Engine, Reach, Scope};
-use crate::keyspace::{Db, ShardId, ShardSet};
+use super::{Command, Ctx, Engine, Reach, Scope};
+use crate::keyspace::{ShardId, ShardSet};
 use crate::protocol::Args;
 use crate::protocol::request::{Limits, ProtocolError, Scan, Scanner};
 use crate::structures::table::HashCode;
@@ -136,38 +136,73 @@ impl<'a> Batch<'a> {
         Request { args: &self.words[words.clone()], command: *command, reach: *reach }
     }
 
-    /// Starts loading the batch's keys. The caller must hold no turn.
-    pub fn prefetch(&self, db: usize) {
-        if self.hints.len() < 2 {
-            return;
-        }
+    fn whole_reach(&self) -> Reach {
+        self.requests.iter().fold(Reach::NOTHING, |all, request| all.union(request.reach))
+    }
+
+    /// Whether two workers with such batches would meet on nearly every command, because all the
+    /// commands want one shard or some want several. Passing turns back and forth that often
+    /// costs far more than the commands do.
+    fn is_contentious(&self) -> bool {
+        let is_wide = |shards: ShardSet| !shards.is_empty() && shards.only().is_none();
+        !is_wide(self.whole_reach().shards)
+            || self.requests.iter().any(|request| is_wide(request.reach.shards))
+    }
+
+    fn prefetch_held(&self, ctx: &Ctx) {
+        self.hints.iter().for_each(|&(shard, hash)| ctx.db(shard).entries().prefetch_bucket(hash));
+        self.hints.iter().for_each(|&(shard, hash)| ctx.db(shard).entries().prefetch_item(hash));
+    }
+
+    /// Visits one shard at a time. A hint is never worth waiting for, so busy ones are skipped.
+    fn prefetch_idle(&self, db: usize) {
         let mut shards = ShardSet::EMPTY;
         let mut hints_by_shard = [0_u64; ShardSet::CAPACITY];
         for (index, &(shard, _)) in self.hints.iter().enumerate() {
             shards |= shard;
             hints_by_shard[shard.index()] |= 1 << index;
         }
-        self.hint(db, shards, &hints_by_shard, |db, hash| db.entries().prefetch_bucket(hash));
-        self.hint(db, shards, &hints_by_shard, |db, hash| db.entries().prefetch_item(hash));
+        for is_first_step in [true, false] {
+            for shard in shards.iter() {
+                let Some(turn) = self.engine.shard(shard).try_turn() else { continue };
+                let entries = turn.keyspace.dbs()[db].entries();
+                let mut rest = hints_by_shard[shard.index()];
+                while rest != 0 {
+                    let (_, hash) = self.hints[rest.trailing_zeros() as usize];
+                    if is_first_step {
+                        entries.prefetch_bucket(hash)
+                    } else {
+                        entries.prefetch_item(hash)
+                    }
+                    rest &= rest - 1;
+                }
+            }
+        }
+    }
+}
+
+impl Ctx<'_> {
+    /// Gets ready to run `batch`, unless that takes waiting. Then [`Ctx::stage`] must finish it.
+    #[inline]
+    pub fn try_stage(&mut self, batch: &Batch<'_>) -> bool {
+        if batch.hints.len() < 2 {
+            return true;
+        }
+        // Commands on scattered keys take a turn each, so that workers can run side by side.
+        if self.config().threads > 1 && !batch.is_contentious() {
+            batch.prefetch_idle(self.session.db);
+        } else if self.try_acquire(batch.whole_reach()) {
+            batch.prefetch_held(self);
+        } else {
+            return false;
+        }
+        self.read_clock();
+        true
     }
 
-    /// A hint is never worth waiting for, so busy shards are skipped.
-    #[inline]
-    fn hint(
-        &self,
-        db: usize,
-        shards: ShardSet,
-        hints_by_shard: &[u64],
-        load: impl Fn(&Db, HashCode),
-    ) {
-        for shard in shards.iter() {
-            let Some(turn) = self.engine.shard(shard).try_turn() else { continue };
-            let db = &turn.keyspace.dbs()[db];
-            let mut rest = hints_by_shard[shard.index()];
-            while rest != 0 {
-                load(db, self.hints[rest.trailing_zeros() as usize].1);
-                rest &= rest - 1;
-            }
+    pub async fn stage(&mut self, batch: &Batch<'_>) {
+        if self.wait_unless_busy(batch.whole_reach()).await {
+            batch.prefetch_held(self);
         }
     }
 }

@@ -161,11 +161,7 @@ impl Client {
     pub fn collect_mail(&self, output: &mut Vec<u8>) {
         let mut outbox = self.outbox.lock();
         self.has_mail.store(false, Relaxed);
-        if output.is_empty() {
-            std::mem::swap(output, &mut outbox.frames);
-        } else {
-            output.append(&mut outbox.frames);
-        }
+        output.append(&mut outbox.frames);
     }
 
     pub fn limit_outbox(&self, limit_bytes: usize) {
@@ -197,7 +193,7 @@ impl Client {
         poll_fn(|_| if self.is_closed() { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 
-    /// Makes the connection go round its loop, to check its limits and trim its buffers.
+    /// Makes the connection go round its loop, to check its limits.
     pub fn poke(&self) {
         self.push(&[]);
     }

@@ -5,9 +5,9 @@ pub use std::sync::{Arc, Mutex};
 
 pub use crossbeam_channel::{Receiver, Sender, unbounded};
 
-/// How often a sender looks again before it goes to the mailbox: a few microseconds in all,
-/// which outlasts a typical turn and is less than putting a task to sleep and waking it.
-pub const SPINS: u32 = 200;
+/// How often a sender looks again before it goes to the mailbox: some tens of microseconds,
+/// which outlasts a pipeline's turn and is about what it takes to wake a sleeping thread.
+pub const SPINS: u32 = 1000;
 
 /// How often a waiter may be woken and find the turn taken again before it is handed one.
-pub const PATIENCE: u32 = 4;
+pub const PATIENCE: u32 = 8;

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use tokio::runtime::{Builder, Runtime};
 
+use crate::acl::Acl;
 use crate::config::{Config, shards_for};
-use crate::engine::{Batch, Ctx, Endpoints, Engine, Session};
+use crate::engine::{Batch, Ctx, Endpoints, Engine, Service, Session};
 use crate::protocol::RespWriter;
 use crate::protocol::request::{Limits, Scanner};
 use crate::server::features;
@@ -27,6 +28,7 @@ impl Bench {
             features::services(),
             control.handle().clone(),
         );
+        engine.service::<Acl>().start(&engine).map_err(std::io::Error::other)?;
         Ok(Self { engine, _control: control })
     }
 
@@ -50,8 +52,9 @@ impl Bench {
         Builder::new_current_thread().build()?.block_on(async {
             let mut ctx = Ctx::new(engine, &mut session);
             while let (span @ 1.., _) = batch.fill(requests, &mut scanner, LIMITS) {
-                batch.prefetch(0);
-                ctx.read_clock();
+                if !ctx.try_stage(&batch) {
+                    ctx.stage(&batch).await;
+                }
                 for request in (0..batch.len()).map(|index| batch.get(index)) {
                     if !ctx.try_execute(&request, &mut out) {
                         ctx.execute(&request, &mut out).await;

@@ -12,7 +12,7 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::input::Input;
-use super::janitor::IDLE_MS;
+use super::spare::Spare;
 use crate::engine::{
     Batch, Buffers, Counter, Ctx, Engine, Halt, Link, Offsets, ReplyMode, Session, Socket,
     Suspension,
@@ -25,8 +25,6 @@ const COMMANDS_PER_ROUND: usize = 1024;
 const OUTPUT_BYTES_PER_ROUND: usize = 256 * 1024;
 /// With no output limit set, commands wait while more than this is unsent.
 const BACKPRESSURE_BYTES: usize = 16 << 20;
-/// A buffer that has grown past this is given back as soon as it is empty.
-const MAX_KEPT_BYTES: usize = 2 << 20;
 /// Whatever the setting says: a field and its value must fit in a 32-bit length together.
 const MAX_ARGUMENT_BYTES: u64 = 2000 << 20;
 const MAX_INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
@@ -66,7 +64,7 @@ impl Connection {
             engine,
             socket,
             session,
-            input: Input::new(),
+            input: Input::default(),
             scanner: Scanner::default(),
             has_backlog: false,
             output: RespWriter::default(),
@@ -81,8 +79,12 @@ impl Connection {
     pub async fn serve(mut self) {
         self.session.client.wake_this_task().await;
         loop {
+            if self.output.capacity() == 0 {
+                *self.output.buffer() = Spare::Output.borrow();
+            }
             if self.can_run() {
                 self.run_round().await;
+                self.input.park();
             }
             self.collect_mail();
             if !self.is_within_limits() {
@@ -171,9 +173,8 @@ impl Connection {
             let max_bulk_bytes = ctx.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
             let limits = Limits { max_bulk_bytes, authenticated: ctx.session.is_authenticated };
             let (span, halt) = batch.fill(&input.unread()[consumed..], scanner, limits);
-            if batch.len() > 1 || span > OUTPUT_BYTES_PER_ROUND {
-                batch.prefetch(ctx.session.db);
-                ctx.read_clock();
+            if !ctx.try_stage(&batch) {
+                Box::pin(ctx.stage(&batch)).await;
             }
             for index in 0..batch.len() {
                 let request = batch.get(index);
@@ -211,20 +212,9 @@ impl Connection {
     fn collect_mail(&mut self) {
         if self.session.client.has_mail() {
             self.session.client.collect_mail(self.output.buffer());
-            // Empty mail is the janitor's poke.
-            if self.unsent() == 0
-                && self.engine.clock.now_ms() >= self.session.last_active_ms() + IDLE_MS
-            {
-                self.input.shrink();
-                self.output.buffer().shrink_to_fit();
-                self.session.client.shrink_outbox();
-            }
         }
         if self.peer == Peer::Gone {
             self.forget_output();
-        }
-        if self.input.capacity() > MAX_KEPT_BYTES && self.input.unread().is_empty() {
-            self.input.shrink();
         }
     }
 
@@ -284,7 +274,7 @@ impl Connection {
             input_bytes: self.input.unread().len(),
             input_capacity: self.input.capacity(),
             output_bytes: if self.is_stalled { self.unsent() } else { 0 },
-            output_capacity: self.output.capacity(),
+            output_capacity: if self.is_stalled { self.output.capacity() } else { 0 },
         }));
     }
 
@@ -369,10 +359,7 @@ impl Connection {
 
     fn forget_output(&mut self) {
         (self.sent, self.is_stalled) = (0, false);
-        self.output.clear();
-        if self.output.capacity() > MAX_KEPT_BYTES {
-            self.output.buffer().shrink_to_fit();
-        }
+        Spare::Output.give_back(std::mem::take(self.output.buffer()));
     }
 
     /// Sends what is left, then hangs up or hands the connection over.

@@ -1,28 +1,26 @@
 //! A connection's input buffer. It grows only as bytes arrive, never on a client's say-so.
 
-use std::io;
 use std::pin::pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
+use std::{io, mem};
 
 use tokio::io::AsyncReadExt;
 
+use super::spare::Spare;
 use crate::engine::Socket;
 
-const MIN_READ_BYTES: usize = 1024;
-const MAX_READ_BYTES: usize = 128 * 1024;
+/// The least room that a read is offered.
+const READ_BYTES: usize = 64 * 1024;
+/// Unread input up to this size is copied out, so that the thread can have its buffer back.
+const MAX_PARKED_BYTES: usize = READ_BYTES / 2;
 
+#[derive(Default)]
 pub struct Input {
     bytes: Vec<u8>,
     consumed: usize,
-    /// The room to offer the next read. It doubles whenever a read fills it.
-    read_bytes: usize,
 }
 
 impl Input {
-    pub fn new() -> Self {
-        Self { bytes: Vec::new(), consumed: 0, read_bytes: MIN_READ_BYTES }
-    }
-
     pub fn unread(&self) -> &[u8] {
         &self.bytes[self.consumed..]
     }
@@ -53,26 +51,28 @@ impl Input {
         socket: &mut Box<dyn Socket>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<usize>> {
-        // Moving no more than was consumed keeps the total cost linear.
-        if self.consumed >= self.unread().len() {
-            self.compact();
+        if self.bytes.capacity() < READ_BYTES {
+            let mut spare = Spare::Input.borrow();
+            spare.extend_from_slice(self.unread());
+            (self.bytes, self.consumed) = (spare, 0);
+        } else if self.consumed >= self.unread().len() {
+            // Moving no more than was consumed keeps the total cost linear.
+            self.bytes.drain(..mem::take(&mut self.consumed));
         }
-        self.bytes.reserve(self.read_bytes);
-        let len = ready!(pin!(socket.read_buf(&mut self.bytes)).poll(cx))?;
-        if self.bytes.len() == self.bytes.capacity() {
-            self.read_bytes = (self.read_bytes * 2).min(MAX_READ_BYTES);
+        self.bytes.reserve(READ_BYTES);
+        let result = pin!(socket.read_buf(&mut self.bytes)).poll(cx);
+        if result.is_pending() {
+            self.park();
         }
-        Poll::Ready(Ok(len))
+        result
     }
 
-    /// Gives back the memory that a burst left behind.
-    pub fn shrink(&mut self) {
-        self.compact();
-        self.read_bytes = MIN_READ_BYTES;
-        self.bytes.shrink_to(self.bytes.len() + MIN_READ_BYTES);
-    }
-
-    fn compact(&mut self) {
-        self.bytes.drain(..std::mem::take(&mut self.consumed));
+    /// Gives the thread its buffer back, unless much of it is still needed.
+    pub fn park(&mut self) {
+        if self.bytes.capacity() >= READ_BYTES && self.unread().len() <= MAX_PARKED_BYTES {
+            let unread = self.unread().to_vec();
+            Spare::Input.give_back(mem::replace(&mut self.bytes, unread));
+            self.consumed = 0;
+        }
     }
 }

@@ -7,6 +7,7 @@ mod janitor;
 mod listener;
 mod logging;
 mod process;
+mod spare;
 mod workers;
 
 use std::ffi::OsString;

@@ -30,6 +30,9 @@ use crate::config::Config;
 use crate::keyspace::{Entry, Keyspace, ShardId, UsageClock};
 use crate::protocol::{Frame, Reply, RespWriter, Result};
 
+/// How long a batch may keep turns from one command to the next while others want them.
+const MAX_STAY_NS: u64 = 200_000;
+
 /// What is running the present command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -64,6 +67,8 @@ pub struct Ctx<'a> {
     pub(super) call: Call,
     /// The last reading of the clock. One command's end is the next one's start.
     tick: Tick,
+    /// When the turns were taken.
+    acquired: Tick,
     now_us: u64,
     now_ms: u64,
     feeds: Feeds,
@@ -85,6 +90,7 @@ impl<'a> Ctx<'a> {
             origin: Origin::Client,
             call: Call::default(),
             tick: Tick::default(),
+            acquired: Tick::default(),
             now_us: 0,
             now_ms: 0,
             feeds: Feeds::all(),
@@ -244,15 +250,14 @@ impl<'a> Ctx<'a> {
     }
 
     /// Takes as much of `reach` as is free, in order, and returns whether that was all of it.
-    /// Turns left from the last command are kept if they are the same, and nobody is waiting.
+    /// Turns left from earlier in the batch are kept if they will do, and have not been kept long.
     #[inline]
     pub(super) fn try_acquire(&mut self, reach: Reach) -> bool {
-        if self.held() == reach
-            && !self.shards.is_wanted()
-            && !(reach.broker && self.engine.broker.is_wanted())
-        {
+        let held = self.held();
+        if held.union(reach) == held && !self.has_overstayed() {
             return true;
         }
+        self.acquired = self.tick;
         self.broker = None;
         if let Some(busy) = self.shards.try_take(reach.shards) {
             self.session.counters.record_wait(busy);
@@ -264,6 +269,13 @@ impl<'a> Ctx<'a> {
         self.broker.is_some() == reach.broker
     }
 
+    #[inline]
+    fn has_overstayed(&self) -> bool {
+        self.tick.nanos_since(self.acquired) > MAX_STAY_NS
+            && (self.shards.is_wanted()
+                || (self.broker.is_some() && self.engine.broker.is_wanted()))
+    }
+
     /// Finishes what [`Ctx::try_acquire`] began.
     async fn wait_for_turns(&mut self, reach: Reach) {
         let started = self.tick;
@@ -272,6 +284,7 @@ impl<'a> Ctx<'a> {
             self.broker = Some(self.engine.broker.turn().await);
         }
         self.read_clock();
+        self.acquired = self.tick;
         if !reach.shards.is_empty() && reach.shards.only().is_none() {
             self.session.counters.add(Counter::CrossShardWaits, 1);
             self.session.counters.add(Counter::CrossShardWaitNanos, self.tick.nanos_since(started));
