@@ -238,13 +238,6 @@ impl Listpack {
         self.cut(at..rest.offset(), removed);
     }
 
-    /// Removes the elements in `range`, and returns how many there were.
-    pub fn remove_range(&mut self, range: Range<Offset>) -> usize {
-        let removed = self.range(range.clone()).count();
-        self.cut(range, removed);
-        removed
-    }
-
     /// Keeps the elements that `keep` accepts, in one pass, and returns how many were removed.
     pub fn retain(&mut self, mut keep: impl FnMut(Element<'_>) -> bool) -> usize {
         let (mut read, mut write, mut removed) = (HEADER_LEN, HEADER_LEN, 0);
@@ -260,16 +253,6 @@ impl Listpack {
         }
         self.cut(Offset(write)..Offset(read), removed);
         removed
-    }
-
-    /// Moves the elements from `at` on into a new listpack.
-    pub fn split_off(&mut self, at: Offset) -> Self {
-        let moved = self.iter_from(at);
-        let (entries, count) = (moved.entries, moved.count());
-        let mut tail = Self::with_capacity(Self::EMPTY_BYTES + entries.len());
-        tail.splice(tail.end()..tail.end(), 0, entries.len(), count).copy_from_slice(entries);
-        self.cut(at..self.end(), count);
-        tail
     }
 
     /// Removes `range`, which held `removed` elements.

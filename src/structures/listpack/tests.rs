@@ -42,22 +42,18 @@ fn behaves_like_a_vec() {
                 pack.replace(at, &value[..]);
                 model[index] = value;
             }
-            1 => {
+            1 | 2 => {
                 let count = rng.usize(..6);
                 pack.remove(at, count);
                 model.drain(index..model.len().min(index + count));
-            }
-            2 => {
-                let end = model.len().min(index + rng.usize(..6));
-                assert_eq!(pack.remove_range(at..pack.seek(end)), model.drain(index..end).len());
             }
             3 => {
                 let removed = model.extract_if(.., |other| *other == value).count();
                 assert_eq!(pack.retain(|element| element != value[..]), removed);
             }
             4 => {
-                let tail = pack.split_off(at);
-                check(&tail, &model[index..]);
+                let tail: Listpack = pack.iter_from(at).collect();
+                pack.remove(at, usize::MAX);
                 pack.append(&tail);
             }
             5 => {
