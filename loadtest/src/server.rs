@@ -64,7 +64,7 @@ impl Contender {
     fn new(binary: PathBuf, args: &str) -> Result<Contender> {
         let version = Command::new(&binary).arg("--version").output();
         let version = version.with_context(|| format!("cannot run {}", binary.display()))?.stdout;
-        // "Redis server v=7.0.15 sha=..." or "Skerry 0.1.0".
+        // "Redis server v=7.0.15 sha=..." or "skerry 0.1.0 (Redis 7.4.0)".
         let version = String::from_utf8_lossy(&version).replace("server v=", "");
         let name = version.split_whitespace().take(2).collect::<Vec<_>>().join(" ");
         Ok(Contender { name, binary, args: args.split_whitespace().map(String::from).collect() })

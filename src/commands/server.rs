@@ -27,6 +27,9 @@ fn commands() -> Vec<Spec> {
             .doc("2.6.0", "", "Tells the time in seconds and microseconds."),
         Spec::new("lolwut", lolwut).arity(-1).flags(Flags::READONLY | Flags::FAST)
             .doc("5.0.0", "[VERSION version]", "Tells the server's version."),
+        Spec::container("module").doc("4.0.0", "", "Redis modules, which Skerry cannot load."),
+        Spec::new("module|list", module_list).arity(2).flags(Flags::ADMIN | Flags::NOSCRIPT)
+            .doc("4.0.0", "", "Tells clients that probe for modules that there are none."),
         Spec::new("shutdown", shutdown).arity(-1).flags(SHUTDOWN | Flags::ALLOW_BUSY).refine_flags(shutdown_flags)
             .doc("1.0.0", "[NOSAVE | SAVE] [NOW] [FORCE] [ABORT]", "Makes the data safe and stops the server."),
     ]
@@ -72,6 +75,11 @@ fn swapdb(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 fn time(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let now_us = ctx.now_us();
     out.bulks([now_us / 1_000_000, now_us % 1_000_000].map(|part| part.to_string()));
+    Ok(())
+}
+
+fn module_list(_: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    out.array(0);
     Ok(())
 }
 

@@ -107,7 +107,7 @@ def loadtest(*args: Argument | Path) -> str:
 def test_loadtest_runs_every_workload(tmp_path: Path) -> None:
     chart = tmp_path / "chart.svg"
     report = loadtest("all", "--keys", 1000, "--rounds", 1, "--seconds", 0.01, "--chart", chart)
-    assert re.search(r"\| Throughput +\| +Skerry .* Redis 7\.0.* Valkey 9\.1", report)
+    assert re.search(r"\| Throughput +\| +skerry .* Redis 7\.0.* Valkey 9\.1", report)
     labels = {element.text for element in ElementTree.parse(chart).iter()}
     assert "SET, 32 bytes, pipeline 64" in labels
 

@@ -15,7 +15,10 @@ const MISSING: &[(&[&str], &str)] = &[
         &["CLUSTER", "ASKING", "READONLY", "READWRITE", "RESTORE-ASKING"],
         "There is no cluster mode. One server uses every core.",
     ),
-    (&["MODULE"], "Modules are written against Redis's internals."),
+    (
+        &["MODULE LOAD", "MODULE LOADEX", "MODULE UNLOAD"],
+        "Modules are written against Redis's internals.",
+    ),
     (
         &["PFDEBUG", "PFSELFTEST"],
         "They test Redis's own implementation, as do most `DEBUG` subcommands.",

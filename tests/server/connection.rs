@@ -13,6 +13,7 @@ fn the_basics_answer() {
         PING a b -> -ERR wrong number of arguments for 'ping' command
         ECHO "\x00\r\n" -> "\x00\r\n"
         TIME -> [_, _]
+        MODULE LIST -> []
         LOLWUT -> like"...7.4.0..."
         NOPE a "b\r\nc" -> -ERR unknown command 'NOPE', with args beginning with: 'a' 'b  c'...
         CLIENT NOPE -> -ERR unknown subcommand 'NOPE'. Try CLIENT HELP.

@@ -32,6 +32,9 @@ def equivalent(command: Command, one: Reply, other: Reply) -> bool:
         return name in WORDED_DIFFERENTLY or str(one) == _in_redis_words(str(other))
     if isinstance(one, Error) or isinstance(other, Error):
         return False
+    if name.startswith(("Z", "BZ")) and name not in RULES:
+        # Whether a score of -0 keeps its sign depends on the encoding, which a server may choose.
+        return repr(one).replace("b'-0'", "b'0'") == repr(other).replace("b'-0'", "b'0'")
     return name in RULES and RULES[name](command, one) == RULES[name](command, other)
 
 

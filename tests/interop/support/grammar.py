@@ -33,7 +33,8 @@ COMMON: dict[str, str] = {
         SCAN {SCAN} [TYPE type]
         DBSIZE
         SORT (list_key|set_key|zset_key) ALPHA {LIMIT} [GET lookup] [DESC] [STORE spare]
-        (SORT|SORT_RO) list_key [BY (NOSORT|lookup)] {LIMIT} [ASC|DESC]
+        RPUSH sort_key number...
+        (SORT|SORT_RO) sort_key [BY (NOSORT|lookup)] {LIMIT} [GET lookup] [ASC|DESC]
     """,
     "strings": f"""
         SET string_key value [NX|XX] [GET] [{EXPIRY}|KEEPTTL]

@@ -72,14 +72,18 @@ class Vocabulary:
         # Their errors quote the key, and Redis stops quoting at a NUL.
         return key if isinstance(key := self._key_of("stream"), str) else ""
 
-    # The next four are kept apart from other keys. Ranges by name are undefined where scores differ,
-    # as are places with arbitrary scores, and the other two hold what a server is free to choose.
+    # The next five are kept apart from other keys. Ranges by name are undefined where scores differ,
+    # as are places with arbitrary scores and the order of a set that SORT leaves unsorted. The last
+    # two hold what a server is free to choose.
 
     def lex_key(self) -> Word:
         return self._pick("lex0", "lex1")
 
     def geo_key(self) -> Word:
         return self._pick("geo0", "geo0", "geo1")
+
+    def sort_key(self) -> Word:
+        return "sortable"
 
     def sketch_key(self) -> Word:
         return self._pick("sketch0", "sketch1", "sketch2")
