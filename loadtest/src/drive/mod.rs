@@ -42,6 +42,11 @@ impl Load {
     pub fn new(request: impl Into<String>, keys: u64, connections: usize, pipeline: usize) -> Load {
         Load { request: request.into(), inline: false, keys, connections, pipeline }
     }
+
+    /// Rounds up to whole batches on every connection. redis-benchmark would send them uncounted.
+    pub fn whole_batches(&self, requests: u64) -> u64 {
+        requests.max(1).next_multiple_of((self.connections * self.pipeline) as u64)
+    }
 }
 
 pub struct Outcome {

@@ -59,7 +59,16 @@ impl Requests {
         Requests { drivers: vec![Driver::Lean], ..self }
     }
 
-    fn refill(&self, port: u16, count: u64) -> Result<()> {
+    /// Whether the data is made by the run itself, so that its cost depends on its length.
+    fn starts_empty(&self) -> bool {
+        self.preparation.is_empty()
+    }
+
+    /// Puts a server in the state that a run of `count` requests starts from.
+    fn reset(&self, port: u16, count: u64) -> Result<()> {
+        if self.starts_empty() {
+            Client::connect(port)?.call("FLUSHALL SYNC")?;
+        }
         self.refill.iter().try_for_each(|request| lean::fill(port, request, 0..count).map(drop))
     }
 }
@@ -83,7 +92,9 @@ impl Subject {
         let (mut client, mut load) = (server.client()?, requests.load.clone());
         for step in &requests.preparation {
             match step {
-                Step::Fill(request, count) => drop(lean::fill(server.port, request, 0..*count)?),
+                Step::Fill(request, count) => {
+                    lean::fill(server.port, request, 0..*count)?;
+                }
                 Step::LoadScript(source) => {
                     load.request = load.request.replace(SCRIPT_SHA, &client.load_script(source)?);
                 }
@@ -99,7 +110,7 @@ impl Subject {
 
     /// Starts a server that answers every request as this one answers it now.
     fn imitate(&self, requests: &Requests) -> Result<Limit> {
-        requests.refill(self.server.port, 1)?;
+        requests.reset(self.server.port, 1)?;
         let request = self.load.request.replace(RANDOM, &"0".repeat(RANDOM.len()));
         let mut client = self.server.client()?;
         client.send(&request)?;
@@ -124,17 +135,21 @@ impl Bench<'_> {
 
         let mut rows = Vec::new();
         for &driver in if overridden { &self.options.client } else { &requests.drivers } {
-            let counts = self.each("warming up", |i| {
+            let mut counts = self.each("warming up", |i| {
                 let Subject { server, load, .. } = &subjects[i];
                 calibrate(load, duration, |count| {
-                    requests.refill(server.port, count)?;
+                    requests.reset(server.port, count)?;
                     let outcome = drive(driver, server.port, load, count)?;
                     server.settle().map(|()| outcome)
                 })
             })?;
+            if requests.starts_empty() {
+                let common = median(counts.iter().map(|&count| count as f64)) as u64;
+                counts.fill(requests.load.whole_batches(common));
+            }
             let samples = self.rounds(|i| {
                 let Subject { server, load, .. } = &subjects[i];
-                requests.refill(server.port, counts[i])?;
+                requests.reset(server.port, counts[i])?;
                 sample(server, || drive(driver, server.port, load, counts[i]))
             })?;
             let [mut rate, cpu, p99] = summarise(title, driver, requests.targets, &samples);
@@ -174,16 +189,14 @@ fn drive(driver: Driver, port: u16, load: &Load, count: u64) -> Result<Outcome> 
 
 /// How many requests last about `duration`, found by ever longer runs that also warm the server up.
 fn calibrate(load: &Load, duration: Duration, run: impl Fn(u64) -> Result<Outcome>) -> Result<u64> {
-    // Whole batches on every connection, as redis-benchmark would send more than it counts.
-    let wave = (load.connections * load.pipeline) as u64;
-    let mut count = wave;
+    let mut count = load.whole_batches(1);
     loop {
         let outcome = run(count)?;
         let wanted = (outcome.per_second() * duration.as_secs_f64()) as u64;
         if outcome.elapsed >= duration / 16 {
-            return Ok(wanted.max(1).next_multiple_of(wave));
+            return Ok(load.whole_batches(wanted));
         }
-        count = (wanted / 10).max(2 * count).next_multiple_of(wave);
+        count = load.whole_batches((wanted / 10).max(2 * count));
     }
 }
 
