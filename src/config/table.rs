@@ -74,7 +74,7 @@ settings! {
     "Process" {
         /// Threads that serve clients. By default, the cgroup's CPU limit, but not the last CPU.
         threads: usize = host::default_threads(), Integer(1..=256), is FIXED;
-        /// Slices of the keyspace. The default is four for each thread, up to 64.
+        /// Slices of the keyspace. The default is 16 for each thread, up to 64.
         shards: usize = shards_for(host::default_threads()), Integer(1..=64), is FIXED;
         /// How many databases SELECT can choose from.
         databases: usize = 16, Integer(1..=65_536), is FIXED;
@@ -318,5 +318,5 @@ settings! {
 
 /// Enough shards that two threads seldom want the same one.
 pub fn shards_for(threads: usize) -> usize {
-    (4 * threads).min(64)
+    (16 * threads).min(64)
 }

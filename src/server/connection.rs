@@ -1,7 +1,7 @@
 //! One client's loop: run what has arrived, send the replies in one write, wait for more.
 //!
-//! The socket is read and written at all times, even while a command is blocked or the replies
-//! are piling up. That is how a hang-up is noticed at once, and why a client that sends
+//! The socket is read whenever no command can run, even while one is blocked or the replies are
+//! piling up. That is how a hang-up is noticed at once, and why a client that sends
 //! everything before it reads anything cannot deadlock.
 
 use std::future::poll_fn;
@@ -293,7 +293,9 @@ impl Connection {
         let was_stalled = self.is_stalled;
         self.poll_send(cx);
         let mut has_news = self.poll_suspension(cx).is_ready() || self.is_stalled != was_stalled;
+        // Reading ahead of commands that can run would let a fast sender fill the input buffer.
         if self.peer == Peer::Present
+            && !self.can_run()
             && let Poll::Ready(result) = self.input.poll_fill(&mut self.socket, cx)
         {
             has_news = true;

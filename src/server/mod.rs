@@ -7,6 +7,7 @@ mod janitor;
 mod listener;
 mod logging;
 mod process;
+mod purger;
 mod spare;
 mod workers;
 
@@ -101,6 +102,7 @@ async fn operate(
     engine.services().try_for_each(|service| service.start(engine))?;
     engine.start();
     tokio::spawn(janitor::run(engine.clone()));
+    tokio::spawn(purger::run(workers.clone()));
 
     let mut loading = pin!(engine.service::<Persistence>().load());
     let is_loaded =

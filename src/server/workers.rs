@@ -41,6 +41,12 @@ impl Workers {
         (0..count).map(start_one).collect::<io::Result<_>>().map(Self)
     }
 
+    pub async fn run_on_each(&self, work: fn()) {
+        for worker in &self.0 {
+            _ = worker.runtime.spawn(async move { work() }).await;
+        }
+    }
+
     /// Runs a connection on the worker that has the fewest. `connect` is told its number.
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(&self, connect: impl FnOnce(usize) -> F) {
         let by_load =

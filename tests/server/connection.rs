@@ -160,6 +160,14 @@ fn a_client_that_has_finished_sending_still_gets_its_replies() {
 }
 
 #[test]
+fn a_fast_sender_is_slowed_down_and_not_buffered() {
+    let server = Server::with_args(&["--client-query-buffer-limit", "1mb"]);
+    let mut client = server.client();
+    client.send_raw(&[&b"CLIENT REPLY OFF\r\n"[..], &b"INCR n\r\n".repeat(400_000)].concat());
+    client.check("CLIENT REPLY ON -> OK \n INCR n -> 400001");
+}
+
+#[test]
 fn buffers_have_limits() {
     let server = Server::with_args(&[
         "--client-query-buffer-limit",

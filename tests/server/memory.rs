@@ -118,6 +118,19 @@ fn large_values_are_freed_in_the_background() {
     eventually("the memory is back", || client.info_number("used_memory") < empty + 1_000_000);
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_quiet_server_gives_freed_memory_back() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("DEBUG POPULATE 2000 key 100000");
+    let full = client.info_number("used_memory_rss");
+    client.check("FLUSHALL");
+    eventually("the memory is returned", || {
+        client.info_number("used_memory_rss") < full - 150_000_000
+    });
+}
+
 #[test]
 fn memory_can_be_inspected() {
     check(
