@@ -319,6 +319,8 @@ impl Connection {
         match &mut self.session.suspension {
             Some(Suspension::Await(reply)) => {
                 let reply = ready!(reply.as_mut().poll(cx));
+                // Pushes that came during the wait go first, as they do before any other reply.
+                self.collect_mail();
                 if self.session.reply_mode == ReplyMode::On {
                     self.output.buffer().extend_from_slice(&reply);
                 }

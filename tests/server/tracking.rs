@@ -75,3 +75,16 @@ fn contradictory_options_are_refused() {
         "#,
     );
 }
+
+#[test]
+fn a_blocked_client_hears_of_earlier_changes_before_its_reply() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON");
+    for _ in 0..20 {
+        cache.check("GET cached \n BLPOP queue 0 &");
+        writer.await_info("blocked_clients", 1);
+        writer.pipeline(["MULTI", "INCR cached", "RPUSH queue job", "EXEC"]);
+        cache.check("-> push['invalidate', ['cached']] \n -> ['queue', 'job']");
+    }
+}

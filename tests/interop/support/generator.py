@@ -56,7 +56,10 @@ class Generator:
             return [[b"MULTI"], command, [b"EXEC"]]
         if dice < 0.05 and self._scripts:
             return [[b"EVAL", CALL_SCRIPT, b"0", *command]]
-        if dice > 0.9995:
+        if dice > 0.995:
+            # Redis counts a key that was written already expired until something looks at it.
+            return [[b"SCAN", b"0", b"COUNT", b"100000"], [b"DBSIZE"]]
+        if dice > 0.9945:
             return [[b"SWAPDB", b"0", b"1"]]
         return [command]
 

@@ -14,7 +14,7 @@ COMBINE = "[AGGREGATE (SUM|MIN|MAX)]"
 TRIM = "(MAXLEN [=] length|MINID [=] old_id)"
 SHAPE = "(FROMMEMBER place|FROMLONLAT lon lat) (BYRADIUS distance unit|BYBOX distance distance unit)"
 GEO_OPTIONS = "(ASC|DESC) [COUNT count] [WITHDIST] [WITHHASH] [WITHCOORD]"
-BIT_OPERATION = "(GET width offset|SET width offset integer|INCRBY width offset integer)"
+BIT_OPERATION = "(GET width offset|SET width offset bits|INCRBY width offset integer)"
 
 # What Redis 7.0 has too. The same commands give the same contents on any server.
 COMMON: dict[str, str] = {
@@ -31,7 +31,6 @@ COMMON: dict[str, str] = {
         PEXPIREAT key at_millis {CONDITION}
         KEYS glob
         SCAN {SCAN} [TYPE type]
-        DBSIZE
         SORT (list_key|set_key|zset_key) ALPHA {LIMIT} [GET lookup] [DESC] [STORE spare]
         RPUSH sort_key number...
         (SORT|SORT_RO) sort_key [BY (NOSORT|lookup)] {LIMIT} [GET lookup] [ASC|DESC]
@@ -164,7 +163,7 @@ COMMON: dict[str, str] = {
         XDEL stream_key old_id...
         XTRIM stream_key {TRIM}
         XSETID stream_key old_id [ENTRIESADDED length] [MAXDELETEDID old_id]
-        XREAD [COUNT count] STREAMS (stream_key (old_id|$)|stream_key stream_key old_id old_id)
+        XREAD [COUNT count] STREAMS (stream_key (read_id|$)|stream_key stream_key read_id read_id)
         XGROUP CREATE stream_key group (0|$|old_id) [MKSTREAM] [ENTRIESREAD count]
         XGROUP CREATE stream_key group 0 MKSTREAM
         XGROUP (SETID stream_key group (old_id|$) [ENTRIESREAD count]|DESTROY stream_key group)

@@ -148,6 +148,10 @@ class Vocabulary:
     def bit(self) -> Word:
         return self._mostly(self._between(0, 1), 2, -1, *JUNK)
 
+    def bits(self) -> Word:
+        # Near the least 64-bit integer, Redis's own check overflows and saturates the wrong way.
+        return self._mostly(self._between(-(2**34), 2**34) >> self._between(0, 34), I64_MAX, *JUNK)
+
     def width(self) -> Word:
         plain = f"{self._pick('i', 'u')}{self._pick(1, 5, 8, 16, 33, 63)}"
         return self._mostly(plain, "i64", "u64", "i0", "i65", "I8", "x8")
@@ -206,6 +210,10 @@ class Vocabulary:
     def old_id(self) -> Word:
         ms = max(0, self._stream_ms - self._between(0, 6))
         return self._mostly(f"{ms}-{self._pick(0, 0, 1)}", 0, ms, "x", "-", "+", f"{ms}-{U64_MAX}")
+
+    def read_id(self) -> Word:
+        # After the newest entry is deleted, Valkey's `XREAD +` departs from Redis's documentation.
+        return "0-0" if (id := self.old_id()) == "+" else id
 
     def id_bound(self) -> Word:
         plain = self._pick("-", "+", self.old_id(), f"({self.old_id()}")
