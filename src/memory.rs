@@ -122,11 +122,8 @@ mod tests {
     fn sizes_are_counted_as_mimalloc_rounds_them() {
         for size in 1..20_000 {
             // SAFETY: the function only computes.
-            assert_eq!(
-                allocated_size(size),
-                unsafe { libmimalloc_sys::mi_good_size(size) },
-                "{size}"
-            );
+            let rounded = unsafe { libmimalloc_sys::mi_good_size(size) };
+            assert_eq!(allocated_size(size), rounded, "{size}");
         }
     }
 }

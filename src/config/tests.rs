@@ -190,7 +190,7 @@ fn flags_take_each_form_that_redis_server_does() {
 #[test]
 fn shards_follow_threads_unless_given() {
     for (args, shards) in [
-        (&["--threads", "3"][..], 12),
+        (&["--threads", "3"][..], 48),
         (&["--threads", "40"], 64),
         (&["--shards", "5", "--threads", "3"], 5),
     ] {

@@ -227,11 +227,6 @@ impl Barrier {
         self.synced.load(Acquire)
     }
 
-    /// Waits until the log is safe up to `offset`.
-    pub async fn until_synced(&self, offset: u64) {
-        self.until(|| self.synced() >= offset).await;
-    }
-
     /// Waits for whatever is required at this moment of a client whose writes end at `own_offset`.
     pub async fn pass(&self, own_offset: u64) {
         let required = self.required.load(Acquire);

@@ -65,7 +65,7 @@ pub use self::slow::SlowCommand;
 pub use self::stats::{CommandTotals, Counter, LATENCY_BUCKETS, Stats, Totals, bucket_bound_nanos};
 pub use self::tracking::{TrackingMode, TrackingOptions};
 pub use self::transaction::Transaction;
-pub use self::unit::{Ctx, Edit, Event, Expiry, Origin};
+pub use self::unit::{Ctx, Event, Expiry, Origin};
 use crate::config::Config;
 use crate::keyspace::{Router, ShardId, ShardSet};
 
@@ -81,7 +81,6 @@ pub struct Reach {
 
 impl Reach {
     pub const NOTHING: Self = Self { shards: ShardSet::EMPTY, broker: false };
-    pub const BROKER: Self = Self { shards: ShardSet::EMPTY, broker: true };
 
     fn union(self, other: Self) -> Self {
         Self { shards: self.shards | other.shards, broker: self.broker || other.broker }

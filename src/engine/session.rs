@@ -205,10 +205,6 @@ impl Session {
         &self.counters
     }
 
-    pub fn last_active_ms(&self) -> u64 {
-        self.last_active_ms
-    }
-
     /// Whether its output is driven by other clients, and so falls under the `pubsub` limit.
     pub fn receives_pushes(&self) -> bool {
         self.is_monitoring || !self.subscriptions.is_empty()

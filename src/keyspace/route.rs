@@ -109,11 +109,6 @@ impl Router {
     pub fn shard_of(self, key: &[u8]) -> ShardId {
         ShardId((slot_of(key) * self.shards / SLOTS) as u8)
     }
-
-    /// The shard with this index, if there is one.
-    pub fn shard(self, index: usize) -> Option<ShardId> {
-        (index < self.shards).then_some(ShardId(index as u8))
-    }
 }
 
 #[inline]

@@ -47,9 +47,6 @@ pub enum Type {
 }
 
 impl Type {
-    pub const ALL: [Self; 6] =
-        [Self::String, Self::List, Self::Set, Self::Hash, Self::SortedSet, Self::Stream];
-
     /// The name that TYPE reports.
     pub fn name(self) -> &'static str {
         match self {

@@ -126,7 +126,7 @@ fn a_waiter_that_keeps_losing_is_handed_the_turn() {
 #[test]
 fn overlapping_sets_of_turns_neither_deadlock_nor_interleave() {
     fn add_to_all(actors: &[Actor<Log>], shards: &[usize], entry: u32) {
-        let ids = shards.iter().map(|&index| Router::new(3).shard(index).unwrap());
+        let ids = shards.iter().map(|&index| Router::new(3).all().iter().nth(index).unwrap());
         let wanted = ids.fold(ShardSet::EMPTY, |set, id| set | id);
         let mut turns = Turns::none_of(actors);
         if turns.try_take(wanted).is_some() {

@@ -19,7 +19,6 @@ use std::sync::Arc;
 
 pub use self::door::Expiry;
 pub(super) use self::door::Place;
-pub use self::edit::Edit;
 pub(super) use self::effects::Effects;
 pub use self::effects::Event;
 use super::actor::{Turn, Turns};

@@ -85,10 +85,6 @@ impl Hash {
         }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
     pub fn encoding(&self) -> &'static str {
         match (&self.0, self.fields()) {
             (Form::Packed(_), _) => "listpack",
