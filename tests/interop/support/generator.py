@@ -66,8 +66,9 @@ class Generator:
     def _command(self) -> Command:
         words = self._random.choice(self._rules)()
         if self._random.random() < self._odd_rate / 3:
-            # Either usually spoils the syntax. Without its count, SPOP would not be repeatable.
-            cut = len(words) > 1 and words[0] != "SPOP" and self._random.random() < 0.5
+            # Either usually spoils the syntax. A count or an order stays, or the server would choose.
+            is_needed = len(words) == 1 or words[0] == "SPOP" or words[-1] in ("ASC", "DESC")
+            cut = self._random.random() < 0.5 and not is_needed
             words = words[:-1] if cut else [*words, "x"]
         return [word if isinstance(word, bytes) else str(word).encode() for word in words]
 
