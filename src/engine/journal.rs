@@ -230,25 +230,21 @@ impl Barrier {
     /// Waits for whatever is required at this moment of a client whose writes end at `own_offset`.
     pub async fn pass(&self, own_offset: u64) {
         let required = self.required.load(Acquire);
-        self.until(|| {
+        let is_free = || {
             let cleared = self.cleared.load(Acquire);
             cleared >= required || (self.is_stalled.load(Acquire) && cleared >= own_offset)
-        })
-        .await;
+        };
+        while !is_free() {
+            let advanced = self.advanced.notified();
+            if !is_free() {
+                advanced.await;
+            }
+        }
     }
 
     fn clear(&self, offset: u64) {
         self.cleared.fetch_max(offset, AcqRel);
         self.advanced.notify_waiters();
-    }
-
-    async fn until(&self, is_over: impl Fn() -> bool) {
-        while !is_over() {
-            let advanced = self.advanced.notified();
-            if !is_over() {
-                advanced.await;
-            }
-        }
     }
 }
 

@@ -40,7 +40,11 @@ pub fn folder_of(path: &Path) -> &Path {
 
 /// Makes the creation or renaming of `path` survive a loss of power.
 pub fn sync_name(path: &Path) -> io::Result<()> {
-    File::open(folder_of(path))?.sync_all()
+    File::open(folder_of(path))?.sync_all().or_else(|error| match error.kind() {
+        // Some file systems cannot sync a folder, and have nothing better to offer.
+        ErrorKind::InvalidInput | ErrorKind::Unsupported => Ok(()),
+        _ => Err(error),
+    })
 }
 
 /// The next content of a file. Unless it is committed, the file stays as it was.

@@ -182,6 +182,10 @@ impl Service for Persistence {
     }
 
     fn report(&self, engine: &Engine, section: Section, report: &mut Report) {
+        if section == Section::Stats {
+            // MIGRATE keeps no connection.
+            report.field("migrate_cached_sockets", 0);
+        }
         if section != Section::Persistence {
             return;
         }

@@ -30,7 +30,7 @@ def successor(lab: Lab, old: Server, kind: Kind, *args: str | int) -> Server:
     if old.info()["aof_enabled"] == "0":
         old.call("SAVE")
     elif old.kind is not Kind.SKERRY:
-        # The peers leave some changes to consumer groups out of their logs.
+        # A peer's own replay does not always give back the streams that it held.
         old.call("DEBUG", "LOADAOF")
     folder = shutil.copytree(old.dir, lab.folder(), dirs_exist_ok=True)
     new = lab.start(kind, *args, dir=folder)

@@ -164,6 +164,19 @@ fn the_single_file_of_older_versions_loads() {
 }
 
 #[test]
+fn a_stream_id_that_only_redis_7_0_accepts_is_replayed() {
+    let encode = |command: &str| {
+        let words: Vec<_> =
+            command.split(' ').map(|word| format!("${}\r\n{word}\r\n", word.len())).collect();
+        format!("*{}\r\n{}", words.len(), words.concat())
+    };
+    let commands = ["XADD s 5-0 a 1", "XDEL s 5-0", "XSETID s 2-0", "XADD s 3-0 a 2"];
+    let mut server = with_increments(&[&commands.map(encode).concat()]);
+    server.restart_with(&ON);
+    server.client().check("DEBUG RELOAD\nXRANGE s - + -> [[\"3-0\", _]]");
+}
+
+#[test]
 fn a_torn_end_is_cut_and_kept_aside() {
     let zeros = "\0".repeat(10_000);
     let transaction = format!("{MULTI}{INCR_A}");

@@ -138,9 +138,11 @@ pub fn xsetid(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             return Err(smaller_than("the provided max_deleted_entry_id"));
         }
     }
+    // Redis 7.0 lacks this check, and its log and its replication stream must be followed.
+    let respects_deletions = !ctx.is_replaying();
     let mut stream = ctx.edit::<Stream>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
     let old = stream.log.history();
-    if last_id < old.max_deleted_id {
+    if respects_deletions && last_id < old.max_deleted_id {
         return Err(smaller_than("current max_deleted_entry_id"));
     }
     if Some(last_id) < stream.log.top_id() {
