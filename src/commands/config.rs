@@ -24,12 +24,15 @@ fn commands() -> Vec<Spec> {
 }
 
 fn get(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let is_wanted = |name: &str| {
-        args[2..].iter().any(|pattern| glob::matches_ignore_case(pattern, name.as_bytes()))
+    let is_wanted = |name: &str, setting: &Setting| {
+        let is_hidden = setting.traits.contains(Traits::HIDDEN);
+        let matches =
+            if is_hidden { <[u8]>::eq_ignore_ascii_case } else { glob::matches_ignore_case };
+        args[2..].iter().any(|pattern| matches(pattern, name.as_bytes()))
     };
     let named =
         Setting::all().iter().flat_map(|setting| setting.names().map(move |name| (name, setting)));
-    let found: Vec<_> = named.filter(|(name, _)| is_wanted(name)).collect();
+    let found: Vec<_> = named.filter(|(name, setting)| is_wanted(name, setting)).collect();
     out.map(found.len());
     for (name, setting) in found {
         out.text(name);
@@ -44,7 +47,7 @@ fn set(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let old = ctx.engine().config();
     let (mut config, mut changed) = (Config::clone(&old), Vec::<&Setting>::new());
     for [name, value] in pairs {
-        let setting = changeable(ctx, name)?;
+        let setting = changeable(ctx, name, value)?;
         if changed.iter().any(|earlier| earlier.name == setting.name) {
             return Err(failure(name, "duplicate parameter"));
         }
@@ -69,14 +72,15 @@ fn set(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn changeable(ctx: &Ctx, name: &[u8]) -> Result<&'static Setting> {
+/// Tools that apply a whole set of settings repeat the fixed ones, which is no change.
+fn changeable(ctx: &Ctx, name: &[u8], value: &[u8]) -> Result<&'static Setting> {
     let unknown = || {
         Error::quoting("ERR Unknown option or number of arguments for CONFIG SET - '", name, "'")
     };
     let setting = Setting::find(name).ok_or_else(unknown)?;
     let is_trusted =
         ctx.config().enable_protected_configs.admits(ctx.session.client.endpoints.is_loopback);
-    if setting.traits.contains(Traits::FIXED) {
+    if setting.traits.contains(Traits::FIXED) && setting.get(ctx.config()) != value {
         Err(failure(name, "can't set immutable config"))
     } else if setting.traits.contains(Traits::PROTECTED) && !is_trusted {
         Err(failure(name, "can't set protected config"))

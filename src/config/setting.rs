@@ -17,6 +17,8 @@ bitflags::bitflags! {
         const PROTECTED = 1 << 1;
         /// Its value stays out of logs and error messages.
         const SECRET = 1 << 2;
+        /// It is for tests, so CONFIG GET shows it only when asked for it by name.
+        const HIDDEN = 1 << 3;
     }
 }
 
@@ -123,7 +125,11 @@ impl Setting {
         Self {
             name: name.into(),
             aliases: &[],
-            traits: if name.ends_with("-pass") { Traits::SECRET } else { Traits::empty() },
+            traits: match name {
+                "daemonize" | "supervised" => Traits::FIXED,
+                _ if name.ends_with("-pass") => Traits::SECRET,
+                _ => Traits::empty(),
+            },
             support,
             topic: "",
             description: reason,

@@ -189,6 +189,10 @@ settings! {
         auto_aof_rewrite_min_size: u64 = 64 * MB, Bytes(0..=HUGE);
         /// Start from an append-only file whose end is torn, after cutting that end off.
         aof_load_truncated: bool = true, Switch;
+        /// For tests: microseconds to sleep for each key of a background snapshot.
+        rdb_key_save_delay: u64 = 0, Integer(0..=INT), is HIDDEN;
+        /// For tests: microseconds to sleep for each key loaded from a snapshot.
+        key_load_delay: u64 = 0, Integer(0..=INT), is HIDDEN;
     }
     "Replication" {
         /// The primary to follow from start-up. REPLICAOF changes it.

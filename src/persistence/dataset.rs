@@ -5,6 +5,7 @@
 //! [`Dataset::install`], so a snapshot that turns out to be damaged costs nothing.
 
 use std::io::{self, BufRead};
+use std::time::Duration;
 use std::{mem, thread};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -63,7 +64,7 @@ impl Dataset {
             }
             let lanes = Lanes { router: engine.router, group_len, lanes };
             let cutoff_ms = if expired == Expired::Drop { now_ms } else { 0 };
-            dataset.parse(&mut file, lanes, config.databases, cutoff_ms)?;
+            dataset.parse(&mut file, lanes, &config, cutoff_ms)?;
             inserters.into_iter().try_for_each(|inserter| inserter.join().expect("no panic"))
         })?;
         Ok(Self { shards, ..dataset })
@@ -96,9 +97,10 @@ impl Dataset {
         &mut self,
         file: &mut FileReader,
         mut lanes: Lanes,
-        databases: usize,
+        config: &Config,
         cutoff_ms: u64,
     ) -> Result<(), Damage> {
+        let (databases, delay) = (config.databases, Duration::from_micros(config.key_load_delay));
         while let Some(record) = file.read()? {
             match record {
                 Record::Aux(name, value) => self.aux.push((name, value)),
@@ -110,6 +112,7 @@ impl Dataset {
                 }
                 Record::Key { entry, .. } if entry.is_expired(cutoff_ms) => self.expired_keys += 1,
                 Record::Key { db, entry } => {
+                    thread::sleep(delay);
                     self.keys += 1;
                     lanes.send(db as usize, entry, file.offset());
                 }

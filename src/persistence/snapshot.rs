@@ -115,6 +115,8 @@ impl Snapshot {
             match self.engine.control.block_on(self.next_batch(unfinished[next]))? {
                 None => _ = unfinished.remove(next),
                 Some(SnapshotBatch { db, entries }) => {
+                    let delay = Duration::from_micros(self.engine.config().rdb_key_save_delay);
+                    std::thread::sleep(delay.saturating_mul(entries.len() as u32));
                     // Each entry is let go at once, so that its next change need not copy it.
                     entries.into_iter().try_for_each(|entry| file.key(db, &entry))?;
                     next += 1;

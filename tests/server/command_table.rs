@@ -12,8 +12,8 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The commands of Redis 7.4 that Skerry lacks, and why.
 const MISSING: &[(&[&str], &str)] = &[
     (
-        &["CLUSTER", "ASKING", "READONLY", "READWRITE", "RESTORE-ASKING"],
-        "There is no cluster mode. One server uses every core.",
+        &["CLUSTER MEET", "ASKING", "READONLY", "READWRITE", "RESTORE-ASKING"],
+        "There is no cluster mode, nor the rest of `CLUSTER`. One server uses every core.",
     ),
     (
         &["MODULE LOAD", "MODULE LOADEX", "MODULE UNLOAD"],

@@ -41,6 +41,10 @@ fn a_failed_set_changes_nothing() {
         r#"
         CONFIG SET timeout 9 maxmemory lots -> -ERR CONFIG SET failed (possibly related to argument 'maxmemory') - argument must be a memory value
         CONFIG SET timeout 9 timeout 8 -> -ERR CONFIG SET failed (possibly related to argument 'timeout') - duplicate parameter
+        CONFIG SET databases 16 -> OK
+        CONFIG SET daemonize yes -> -ERR...can't set immutable config
+        CONFIG GET key-load-* -> []
+        CONFIG GET key-load-delay -> [_, "0"]
         CONFIG SET timeout 9 databases 1 -> -ERR CONFIG SET failed (possibly related to argument 'databases') - can't set immutable config
         CONFIG SET timeout 9 nonsense 1 -> -ERR Unknown option or number of arguments for CONFIG SET - 'nonsense'
         CONFIG SET timeout 9 hz -> -ERR syntax error

@@ -14,6 +14,10 @@ fn the_basics_answer() {
         ECHO "\x00\r\n" -> "\x00\r\n"
         TIME -> [_, _]
         MODULE LIST -> []
+        CLUSTER INFO -> -ERR This instance has cluster support disabled
+        CLUSTER NODES -> -ERR This instance has cluster support disabled
+        CLUSTER SHARDS -> -ERR This instance has cluster support disabled
+        CLUSTER SLOTS -> -ERR This instance has cluster support disabled
         LOLWUT -> like"...7.4.0..."
         NOPE a "b\r\nc" -> -ERR unknown command 'NOPE', with args beginning with: 'a' 'b  c'...
         CLIENT NOPE -> -ERR unknown subcommand 'NOPE'. Try CLIENT HELP.

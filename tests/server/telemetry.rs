@@ -220,3 +220,16 @@ fn chosen_streams_have_gauges_up_to_a_cap() {
     client.check("CONFIG SET metrics-stream-max-series 1");
     await_line("skerry_stream_series_omitted 2");
 }
+
+#[test]
+fn a_loading_server_is_alive_but_not_ready() {
+    let mut server = Server::with_args(&["--rdb-key-save-delay", "1000"]);
+    server.client().check("DEBUG POPULATE 100 \n SAVE");
+    server.kill();
+    server.spawn(&["--metrics-port", "0", "--key-load-delay", "1000000"]);
+    server.await_log("Answering LOADING");
+    assert_eq!(
+        ["/healthz", "/readyz"].map(|path| http_get(server.metrics_port(), path).0),
+        [200, 503]
+    );
+}

@@ -37,7 +37,8 @@ fn commands() -> Vec<Spec> {
         sorting(Spec::new("sort", sort)).flags(Flags::WRITE | Flags::DENYOOM).keys(Search::Parsed(destination), Access::OVERWRITE)
             .doc("1.0.0", "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA] [STORE destination]",
                 "Sorts the elements of a list, set or sorted set, and may store the result."),
-        sorting(Spec::new("sort_ro", sort)).flags(Flags::READONLY)
+        // BY and GET read keys that cannot be told from the arguments.
+        sorting(Spec::new("sort_ro", sort)).flags(Flags::READONLY).keys(Search::Parsed(|_| Positions::NONE), Access::READ)
             .doc("7.0.0", "key [BY pattern] [LIMIT offset count] [GET pattern [GET pattern ...]] [ASC | DESC] [ALPHA]",
                 "Sorts the elements of a list, set or sorted set."),
     ]
