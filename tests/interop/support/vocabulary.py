@@ -172,7 +172,9 @@ class Vocabulary:
         return self._mostly(self._pick(0, 0.01, 1), -1, "inf", "1e30", *JUNK)
 
     def score_bound(self) -> Word:
-        return self._pick("-inf", "+inf", self.float(), self.float(), f"({self.float()}")
+        # Redis takes a bound with a space in front, and Valkey does not.
+        score = str(self.float()).strip()
+        return self._pick("-inf", "+inf", score, score, f"({score}")
 
     def lex_bound(self) -> Word:
         bound = f"{self._pick('[', '(')}{self._pick('', '1', '5', 'a', 'ab', 'c')}"
