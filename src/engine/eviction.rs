@@ -71,7 +71,8 @@ impl Ctx<'_> {
         {
             return;
         }
-        let limit = self.config().maxmemory;
+        // The limit may have been lifted during the wait.
+        let limit = Some(self.config().maxmemory).filter(|&limit| limit > 0).unwrap_or(u64::MAX);
         let target = limit - (limit / 4096).min(MAX_HEADROOM_BYTES);
         let (started, allowance) = (Instant::now(), self.eviction_allowance());
         let mut is_stuck = false;

@@ -134,7 +134,10 @@ impl Journal {
     pub fn attach(&self, feed: Feeds, sink: Option<Arc<dyn Sink>>) {
         let mut attached = self.attached();
         attached.set(feed, sink.is_some());
-        *self.slot(feed).lock() = sink.map(|sink| Feed { sink, selected_db: None, end: 0 });
+        let mut slot = self.slot(feed).lock();
+        // Offsets carry on from one sink to the next, and clients still wait for the old ones.
+        let end = slot.as_ref().map_or(0, |old| old.end);
+        *slot = sink.map(|sink| Feed { sink, selected_db: None, end });
         self.attached.store(attached.bits(), Relaxed);
     }
 

@@ -175,6 +175,16 @@ impl Ctx<'_> {
         Ok(())
     }
 
+    /// An earlier command of the transaction may have made this server a replica. A write would
+    /// then be in no stream, and a partial resync would keep it.
+    fn refuse_if_demoted(&self, command: &Command) -> Result {
+        if self.session.role != super::Role::Client {
+            return Ok(());
+        }
+        let refusing = self.engine.conditions().refusing(command.flags);
+        self.engine.gate.check(refusing & super::Conditions::READ_ONLY)
+    }
+
     /// Runs the queued commands as one unit, unless a watched key has changed.
     pub fn run_transaction(&mut self, transaction: Transaction, out: &mut dyn Reply) -> Result {
         let has_changed = self.session.watch.as_ref().is_some_and(|watch| {
@@ -202,6 +212,7 @@ impl Ctx<'_> {
                 // The user's rules may have changed since the command was queued.
                 let permitted = ctx
                     .authorize(command, &args)
+                    .and_then(|()| ctx.refuse_if_demoted(command))
                     .inspect_err(|error| ctx.count_rejection(Some(command), error));
                 if let Err(error) = permitted.and_then(|()| ctx.call(command, &args, out)) {
                     out.error(error.text());

@@ -23,6 +23,8 @@ const RETRY_DELAY: Duration = Duration::from_millis(500);
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 /// How often to look whether the log has been synced, so that WAITAOF hears of it promptly.
 const SYNC_POLL_PERIOD: Duration = Duration::from_millis(50);
+/// With `appendfsync no`, a sync may never come. Beyond this many marks, the last one moves on.
+const MAX_UNSYNCED_MARKS: usize = 1024;
 /// Readers get a turn after this many commands.
 const COMMANDS_PER_BATCH: usize = 256;
 
@@ -146,6 +148,8 @@ impl Follower {
         self.is_ordered = false;
         let mut session = Session::connected(&engine, wire.endpoints.clone(), None);
         (session.role, session.db) = (Role::Primary, self.replication().state.lock().history.db);
+        // What an earlier link wrote to the log may not be synced yet.
+        session.journaled = engine.journal.offsets();
         session.publish(None);
         self.enter(Phase::Connected).map_err(io::Error::other)?;
         Applier::new(self, wire, session).run().await
@@ -346,6 +350,7 @@ impl<'a> Applier<'a> {
         };
         let now = (self.session.journaled.log, self.follower.replication().stream.end());
         if self.synced < Some(now.1) && self.unsynced.back() != Some(&now) {
+            self.unsynced.truncate(MAX_UNSYNCED_MARKS - 1);
             self.unsynced.push_back(now);
         }
         let before = self.synced;

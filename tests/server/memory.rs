@@ -146,3 +146,19 @@ fn memory_can_be_inspected() {
         "#,
     );
 }
+
+#[test]
+fn an_eviction_that_waited_while_the_limit_was_lifted_takes_nothing() {
+    let server = Server::with_args(&["--maxmemory-policy", "allkeys-random"]);
+    let mut client = server.client();
+    client.check(
+        "DEBUG POPULATE 100
+         MULTI
+         CONFIG SET maxmemory 1
+         DEBUG SLEEP 0.3
+         CONFIG SET maxmemory 0
+         EXEC -> [OK, OK, OK]
+         DEBUG SLEEP 0.05
+         DBSIZE -> 100",
+    );
+}

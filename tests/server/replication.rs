@@ -91,6 +91,41 @@ fn a_write_in_the_transaction_that_demotes_is_not_kept() {
 }
 
 #[test]
+fn a_write_after_the_demotion_in_a_transaction_is_refused() {
+    let first = Server::start();
+    let second = replica_of(&first, &[]);
+    second.client().check("REPLICAOF NO ONE");
+    let mut old = first.client();
+    old.check(&format!("MULTI \n REPLICAOF 127.0.0.1 {} \n SET stray 1 \n EXEC", second.port()));
+    old.await_info("master_link_status", "up");
+    old.check("EXISTS stray -> 0");
+}
+
+#[test]
+fn wait_remembers_a_write_across_the_full_sync_of_another_replica() {
+    let primary = Server::start();
+    let frozen = replica_of(&primary, &[]);
+    let mut writer = primary.client();
+    writer.check("SET k old \n WAIT 1 0 -> 1");
+    frozen.signal(Signal::STOP);
+    writer.check("SET k new");
+    let _other = replica_of(&primary, &[]);
+    writer.check("WAIT 1 0 -> 1 \n WAIT 2 20 -> 1 \n WAIT 2 20 -> 1");
+}
+
+#[test]
+fn a_reconnected_replica_does_not_claim_unsynced_writes() {
+    let primary = Server::start();
+    let replica = replica_of(&primary, &["--appendonly", "yes", "--appendfsync", "no"]);
+    let mut writer = primary.client();
+    replica.client().await_info("aof_rewrite_in_progress", 0);
+    writer.check("SET k v \n WAIT 1 0 -> 1 \n WAITAOF 0 1 50 -> [0, 0]");
+    writer.check("CLIENT KILL TYPE replica -> 1");
+    writer.await_info("sync_partial_ok", 1);
+    writer.check("WAIT 1 0 -> 1 \n WAITAOF 0 1 200 -> [0, 0]");
+}
+
+#[test]
 fn a_gap_beyond_the_backlog_takes_a_full_sync() {
     let primary = Server::with_args(&["--repl-backlog-size", "16kb"]);
     let replica = replica_of(&primary, &["--appendonly", "yes"]);
