@@ -31,7 +31,7 @@ impl ConfigError {
 pub(super) type Result<T = ()> = std::result::Result<T, ConfigError>;
 
 #[derive(Default)]
-pub(super) struct Loader {
+pub struct Loader {
     pub config: Config,
     warnings: Vec<String>,
     /// The settings that any directive has named so far.

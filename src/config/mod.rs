@@ -22,6 +22,8 @@ use std::path::PathBuf;
 
 pub use command_line::{Invocation, from_command_line, help};
 pub use host::memory_limit_bytes;
+#[cfg(feature = "internals")]
+pub use loader::Loader;
 pub use rewrite::rewritten;
 pub use setting::{Setting, Support, Traits};
 pub use table::{Config, shards_for};

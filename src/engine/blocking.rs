@@ -240,13 +240,16 @@ impl Ctx<'_> {
                 ctx.call(waiter.command, &args, &mut out)
             })
         });
-        self.release_effects();
-        (self.session.client, self.session.user) = (own_client, own_user);
-
         if let Err(error) = result {
             out.error(error.text());
         }
         let is_still_waiting = out.as_bytes().is_empty();
+        if !is_still_waiting {
+            // A client hears of its own command's effects after that command's reply.
+            waiter.client.hold_later_mail();
+        }
+        self.release_effects();
+        (self.session.client, self.session.user) = (own_client, own_user);
         if !is_still_waiting {
             waiter.answer(&mut state, out);
         } else if let (State::Waiting { recheck_at_ms, .. }, Some(at_ms)) =

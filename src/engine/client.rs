@@ -87,6 +87,8 @@ pub struct Buffers {
 #[derive(Default)]
 struct Outbox {
     frames: Vec<u8>,
+    /// While this is set, the frames from here on must wait for a reply.
+    held_from: Option<usize>,
     waker: Option<Waker>,
 }
 
@@ -161,7 +163,19 @@ impl Client {
     pub fn collect_mail(&self, output: &mut Vec<u8>) {
         let mut outbox = self.outbox.lock();
         self.has_mail.store(false, Relaxed);
-        output.append(&mut outbox.frames);
+        let len = outbox.held_from.as_mut().map(std::mem::take).unwrap_or(outbox.frames.len());
+        output.extend_from_slice(outbox.frames.drain(..len).as_slice());
+    }
+
+    /// Keeps back whatever is pushed from now on, so that a reply can go out before it.
+    pub(super) fn hold_later_mail(&self) {
+        let mut outbox = self.outbox.lock();
+        outbox.held_from = Some(outbox.frames.len());
+    }
+
+    pub(super) fn release_mail(&self) {
+        self.outbox.lock().held_from = None;
+        self.poke();
     }
 
     pub fn limit_outbox(&self, limit_bytes: usize) {

@@ -222,6 +222,7 @@ impl Session {
     /// Ends a suspension. Another client's unit may have written on this one's behalf.
     pub fn resume(&mut self) {
         self.suspension = None;
+        self.client.release_mail();
         self.journaled = self.engine.journal.offsets();
         self.last_active_ms = self.engine.clock.now_ms();
     }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use super::shard::{DbKey, KeyMap};
 use super::{Command, Ctx, Flags, Origin, Reach, Session};
 use crate::keyspace::{Entry, ShardSet};
-use crate::protocol::{Args, Error, Reply, Result};
+use crate::protocol::{Args, Discard, Error, Reply, Result};
 
 const ABORTED: Error = Error::fixed("EXECABORT Transaction discarded because of previous errors.");
 const TOO_LARGE: Error = Error::fixed("ERR transaction exceeds client-query-buffer-limit");
@@ -209,6 +209,8 @@ impl Ctx<'_> {
             for &(command, word_count) in &transaction.commands {
                 args.clear();
                 args.extend(words.by_ref().take(word_count));
+                // Every command must run, even if their replies have outgrown the connection.
+                let out: &mut dyn Reply = if out.is_overflowing() { &mut Discard } else { out };
                 // The user's rules may have changed since the command was queued.
                 let permitted = ctx
                     .authorize(command, &args)

@@ -2,5 +2,7 @@
 //! None of this is part of the public interface.
 
 mod engine;
+mod fuzz;
 
 pub use self::engine::Bench;
+pub use self::fuzz::FUZZ_TARGETS;

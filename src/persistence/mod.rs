@@ -39,6 +39,8 @@ pub use self::rdb::payload;
 use self::schedule::{Schedule, Task};
 pub use self::snapshot::{Cancel, Permit, Snapshot, WhenBehind};
 pub use self::transfer::FAMILY as TRANSFER_FAMILY;
+#[cfg(feature = "internals")]
+pub use self::{aof::LogReader, rdb::FileReader, rdb::Record};
 use crate::config::Config;
 use crate::engine::{BoxFuture, Conditions, Ctx, Engine, Report, Section, Service, Shutdown};
 use crate::protocol::{Error, Result};

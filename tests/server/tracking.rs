@@ -88,3 +88,19 @@ fn a_blocked_client_hears_of_earlier_changes_before_its_reply() {
         cache.check("-> push['invalidate', ['cached']] \n -> ['queue', 'job']");
     }
 }
+
+#[test]
+fn a_woken_command_is_answered_between_earlier_invalidations_and_its_own() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON \n LLEN from \n LLEN to \n BLMOVE from to LEFT LEFT 0 &");
+    writer.await_info("blocked_clients", 1);
+    writer.check("RPUSH from x");
+    cache.check(
+        r#"
+        -> push["invalidate", ["from"]]
+        -> "x"
+        -> push["invalidate", ["to"]]
+        "#,
+    );
+}

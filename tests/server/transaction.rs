@@ -43,6 +43,17 @@ fn the_queue_has_a_limit() {
 }
 
 #[test]
+fn an_outsize_reply_closes_the_connection_but_splits_nothing() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("SETRANGE big 9999999 x \n MULTI");
+    client.pipeline(["GET big"; 5_000].into_iter().chain(["SET last 1"]));
+    client.send("EXEC");
+    client.expect_closed();
+    server.client().check("EXISTS last -> 1");
+}
+
+#[test]
 fn commands_of_every_reach_work_inside() {
     check(
         r#"

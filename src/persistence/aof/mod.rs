@@ -21,6 +21,8 @@ use parking_lot::Mutex;
 use self::increment::{Increment, Standing};
 pub use self::manifest::Manifest;
 use self::manifest::Part;
+#[cfg(feature = "internals")]
+pub use self::reader::LogReader;
 pub use self::replay::{Visitor, load, walk};
 use self::store::Store;
 use super::files::{Context, Draft, Lock};

@@ -63,3 +63,13 @@ fn a_seed_gives_the_sequence_of_redis() {
         "#,
     );
 }
+
+#[test]
+fn pcall_passes_on_many_results() {
+    check_scripts(
+        r#"
+        return select("\35", pcall(cmsgpack.unpack, string.rep("a", 40))) --> 41
+        return select("\35", pcall(string.byte, string.rep("a", 40), 1, -1)) --> 41
+        "#,
+    );
+}
