@@ -125,14 +125,9 @@ async fn hand_over(engine: Arc<Engine>, plan: Plan) {
 
 /// The successor has answered PSYNC.
 pub fn complete_handover(engine: &Engine) {
-    if engine
-        .service::<Replication>()
-        .state
-        .lock()
-        .failover
-        .take_if(|failover| matches!(failover, Failover::HandingOver))
-        .is_some()
-    {
+    let mut state = engine.service::<Replication>().state.lock();
+    if state.failover.take_if(|failover| matches!(failover, Failover::HandingOver)).is_some() {
+        state.restrict(engine);
         engine.gate.lift(Conditions::FAILING_OVER);
         tracing::info!("The failover is complete");
     }

@@ -125,9 +125,11 @@ impl State {
     fn restrict(&self, engine: &Engine) {
         let (config, is_replica) = (engine.config(), self.upstream.is_some());
         let is_cut_off = self.upstream.as_ref().is_some_and(|upstream| !upstream.is_up());
+        // Until a handover is certain, writes are held back and not refused: they may yet run here.
+        let is_read_only = is_replica && config.replica_read_only && self.failover.is_none();
         let needs_replicas = !is_replica && config.min_replicas_max_lag > 0;
         for (condition, applies, error) in [
-            (Conditions::READ_ONLY, is_replica && config.replica_read_only, Error::READ_ONLY),
+            (Conditions::READ_ONLY, is_read_only, Error::READ_ONLY),
             (Conditions::STALE, is_cut_off && !config.replica_serve_stale_data, PRIMARY_DOWN),
             (
                 Conditions::TOO_FEW_REPLICAS,

@@ -244,6 +244,21 @@ fn a_failover_that_cannot_finish_gives_the_writes_back() {
 }
 
 #[test]
+fn writes_wait_for_the_outcome_of_a_handover() {
+    let primary = Server::start();
+    let replica = replica_of(&primary, &["--replica-announce-ip", "127.0.0.1"]);
+    let (mut admin, mut writer) = (primary.client(), primary.client());
+    await_online(&mut admin);
+    replica.signal(Signal::STOP);
+    admin.check(&format!("FAILOVER TO 127.0.0.1 {} FORCE TIMEOUT 1", replica.port()));
+    admin.await_info("master_failover_state", "failover-in-progress");
+    writer.send("INCR n");
+    admin.await_info("blocked_clients", 1);
+    admin.check("FAILOVER ABORT -> OK");
+    writer.check("-> 1");
+}
+
+#[test]
 fn demotion_frees_blocked_clients_and_can_close_the_rest() {
     let (primary, server) = (Server::start(), Server::start());
     let (mut admin, mut blocked) = (server.client(), server.client());
