@@ -6,7 +6,7 @@ import subprocess
 import threading
 
 import pytest
-from support import Connection, Error, Generator, Kind, assert_same_contents, contents, eventually, fill, free_port
+from support import Connection, Error, Generator, Kind, assert_same_contents, eventually, fill, free_port
 
 
 class Cable:
@@ -71,15 +71,6 @@ def write_at_random(server, seed, newer):
         eventually("the key has expired", lambda: writer.call("EXISTS", "brief") == 0)
 
 
-def drop_idle_consumers(server):
-    """Redis and Valkey do not replicate a consumer that was created by a read that got nothing."""
-    for (db, key), entry in contents(server).items():
-        for name, group in entry.value["groups"].items() if entry.type == "stream" else []:
-            idle = set(group["consumers"]) - {owner for _, owner, _ in group["pending"]}
-            with server.connect() as client:
-                client.pipeline([["SELECT", db], *(["XGROUP", "DELCONSUMER", key, name, who] for who in idle)])
-
-
 @pytest.mark.parametrize(
     ("source", "target"),
     [
@@ -96,20 +87,26 @@ def test_contents_are_equal_after_a_broken_link(lab, seed, source, target):
     primary = lab.start(source, "--repl-backlog-size", "16mb", "--repl-diskless-sync-delay", 0, *options)
     fill(primary)
     write_at_random(primary, seed, newer and target is Kind.SKERRY)
+    # Redis and Valkey leave some changes out of their stream, such as a consumer that got nothing
+    # and a string that a failed BITFIELD has grown. Their own replica shows what was sent.
+    is_skerry = source is Kind.SKERRY
+    model = primary if is_skerry else lab.start(source, "--replicaof", "127.0.0.1", primary.port)
+    followers = [] if is_skerry else [model]
     with contextlib.closing(Cable(primary.port)) as cable:
         options = ["--shards", 7] if target is Kind.SKERRY else []
         replica = lab.start(target, "--replicaof", "127.0.0.1", cable.port, *options)
-        await_link(replica)
+        followers.append(replica)
+        for follower in followers:
+            await_link(follower)
         write_at_random(primary, seed + 1, newer)
         cable.cut()
         await_link(replica, "down")
         write_at_random(primary, seed + 2, newer)
-        if source is not Kind.SKERRY:
-            drop_idle_consumers(primary)
         cable.is_whole = True
-        await_caught_up(primary, replica)
-    assert_same_contents(primary, replica)
-    assert (primary.info()["sync_full"], primary.info()["sync_partial_ok"]) == ("1", "1")
+        for follower in followers:
+            await_caught_up(primary, follower)
+    assert_same_contents(model, replica)
+    assert (primary.info()["sync_full"], primary.info()["sync_partial_ok"]) == (str(len(followers)), "1")
     assert "failed here" not in replica.process.log()
 
 

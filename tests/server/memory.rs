@@ -62,6 +62,7 @@ fn every_policy_keeps_to_the_limit() {
             client.info_number("used_memory") < client.info_number("maxmemory") + 200_000,
             "{policy}"
         );
+        client.check("CONFIG SET maxmemory 0");
         assert_eq!(
             client.info_number("evicted_keys") + client.call("DBSIZE").integer(),
             2_200,
@@ -161,4 +162,32 @@ fn an_eviction_that_waited_while_the_limit_was_lifted_takes_nothing() {
          DEBUG SLEEP 0.05
          DBSIZE -> 100",
     );
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn input_past_a_limit_is_refused_under_a_memory_cap() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("SADD s a \n SETRANGE long 99999 x");
+    // From here on the process can map no more memory than it already has.
+    let cap = Rlimit { current: Some(1), maximum: Some(1) };
+    prlimit(Pid::from_raw(server.pid() as i32), Resource::As, cap).unwrap();
+    client.check(
+        r#"
+        SETRANGE k 9000000000 x -> -ERR string exceeds maximum allowed size...
+        SETBIT k 99000000000 1 -> -ERR bit offset is not an integer or out of range
+        BITFIELD k SET u8 99000000000 1 -> -ERR bit offset is not an integer or out of range
+        LCS long long -> -ERR Insufficient memory...
+        SRANDMEMBER s 9000000000000 -> ["a"]
+        SINTERCARD 9000000000000 s -> -ERR Number of keys can't be greater than number of args
+        "#,
+    );
+    for request in [&b"*1\r\n$9000000000\r\n"[..], b"*9000000000\r\n"] {
+        let mut sender = server.client();
+        sender.send_raw(request);
+        sender.check("-> -ERR Protocol error: invalid ...");
+    }
+    client.check("DBSIZE -> 2");
 }
