@@ -77,6 +77,19 @@ fn every_policy_keeps_to_the_limit() {
 }
 
 #[test]
+fn nothing_is_evicted_for_a_limit_that_has_been_lifted() {
+    let (_server, mut client) = limited("allkeys-random");
+    let await_background_pass = |client: &mut Client, expired: i64| {
+        client.check("SET brief v PX 1");
+        client.await_info("expired_keys", expired);
+    };
+    await_background_pass(&mut client, 1);
+    client.check("MULTI \n CONFIG SET maxmemory 0 \n DEBUG POPULATE 100 key 100000 \n EXEC");
+    await_background_pass(&mut client, 2);
+    client.check("DBSIZE -> 100");
+}
+
+#[test]
 fn a_volatile_policy_refuses_writes_when_nothing_expires() {
     let (_server, mut client) = limited("volatile-lru");
     assert!(fill(&mut client, "k", 1_500, "") < 1_100);

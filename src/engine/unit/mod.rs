@@ -98,6 +98,7 @@ impl<'a> Ctx<'a> {
             stand_in: None,
             recheck_at_ms: None,
         };
+        ctx.session.refresh_config();
         ctx.read_clock();
         ctx.session.last_active_ms = ctx.now_ms;
         ctx
