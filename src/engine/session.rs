@@ -75,8 +75,11 @@ pub enum ReplyMode {
 pub enum Suspension {
     /// Wait for the encoded reply. If the client leaves first, the future is dropped.
     Await(BoxFuture<'static, Vec<u8>>),
-    /// Wait for this, then make the same request again.
+    /// Wait for this, then make the same request again, unless the client has left.
     Retry(BoxFuture<'static, ()>),
+    /// Like `Retry`, for a wait that is only the server's own business. Clients cannot expect it,
+    /// so what they have sent still runs if they leave.
+    Delay(BoxFuture<'static, ()>),
     /// Send what is pending, then give the connection away.
     TakeOver(Box<dyn FnOnce(Link) -> BoxFuture<'static, ()> + Send>),
     /// Send what is pending, then hang up.
@@ -243,7 +246,7 @@ impl Session {
             is_monitoring: self.is_monitoring,
             is_waiting: matches!(
                 self.suspension,
-                Some(Suspension::Await(_) | Suspension::Retry(_))
+                Some(Suspension::Await(_) | Suspension::Retry(_) | Suspension::Delay(_))
             ),
             no_evict: self.no_evict,
             no_touch: self.no_touch,

@@ -51,6 +51,20 @@ impl Transaction {
         let needs = self.any_flags & (Flags::WRITE | Flags::DENYOOM | Flags::MAY_REPLICATE);
         needs | ((Flags::LOADING | Flags::STALE) - self.missing_flags)
     }
+
+    /// Visits the queued commands in order.
+    #[inline]
+    pub(super) fn for_each(&self, mut visit: impl FnMut(&'static Command, Args)) {
+        let mut rest = &self.words[..];
+        let mut words =
+            self.word_lengths.iter().map(|&len| rest.split_off(..len).expect("a queued word"));
+        let mut args = SmallVec::<[&[u8]; 16]>::new();
+        for &(command, word_count) in &self.commands {
+            args.clear();
+            args.extend(words.by_ref().take(word_count));
+            visit(command, &args);
+        }
+    }
 }
 
 /// The keys that one client watches.
@@ -198,28 +212,20 @@ impl Ctx<'_> {
             out.null_array();
             return Ok(());
         }
-        let mut rest = &transaction.words[..];
-        let mut words = transaction
-            .word_lengths
-            .iter()
-            .map(|&len| rest.split_off(..len).expect("a queued word"));
-        let mut args = SmallVec::<[&[u8]; 16]>::new();
         out.array(transaction.commands.len());
         self.with_origin(Origin::Transaction, |ctx| {
-            for &(command, word_count) in &transaction.commands {
-                args.clear();
-                args.extend(words.by_ref().take(word_count));
+            transaction.for_each(|command, args| {
                 // Every command must run, even if their replies have outgrown the connection.
                 let out: &mut dyn Reply = if out.is_overflowing() { &mut Discard } else { out };
                 // The user's rules may have changed since the command was queued.
                 let permitted = ctx
-                    .authorize(command, &args)
+                    .authorize(command, args)
                     .and_then(|()| ctx.refuse_if_demoted(command))
                     .inspect_err(|error| ctx.count_rejection(Some(command), error));
-                if let Err(error) = permitted.and_then(|()| ctx.call(command, &args, out)) {
+                if let Err(error) = permitted.and_then(|()| ctx.call(command, args, out)) {
                     out.error(error.text());
                 }
-            }
+            });
         });
         Ok(())
     }

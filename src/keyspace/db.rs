@@ -16,7 +16,7 @@ use std::ops::Index;
 use super::deadlines::Deadlines;
 use super::{Entry, Usage};
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
-use crate::value::{Value, View};
+use crate::value::Value;
 
 #[derive(Default)]
 pub struct Db {
@@ -197,6 +197,23 @@ impl Db {
         self.walk.as_ref().map_or(0, |walk| walk.set_aside_bytes)
     }
 
+    /// The snapshot reads first from the database for which this is greatest.
+    pub(super) fn snapshot_urgency(&self) -> Option<(usize, usize)> {
+        self.walk.as_ref().map(|walk| (walk.set_aside_bytes, walk.set_aside.len()))
+    }
+
+    /// Tells whether changing the value at `key` now would copy more than `max_bytes`. If so, the
+    /// value goes into the snapshot's next batch, so that this soon stops being true.
+    pub fn lend_to_snapshot(&mut self, key: &[u8], max_bytes: usize) -> bool {
+        let Some(slot) = self.locate(HashCode::of(key), key) else { return false };
+        let is_costly = (self.is_owed(slot) || self[slot].shares_value())
+            && self[slot].copy_bytes() > max_bytes;
+        if is_costly && self.is_owed(slot) {
+            self.set_aside(slot, 0);
+        }
+        is_costly
+    }
+
     pub(super) fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
         let walk = self.walk.as_mut()?;
         let mut batch = SnapshotBatch { db: walk.db, entries: mem::take(&mut walk.set_aside) };
@@ -217,14 +234,21 @@ impl Db {
     /// Sets the entry aside if a snapshot is still owed it. Comes before every change.
     #[inline]
     fn preserve(&mut self, slot: Slot) {
-        if let Some(walk) = &mut self.walk
-            && self.entries[slot].mark() != self.mark
-        {
-            let entry = &mut self.entries[slot];
-            entry.set_mark(self.mark);
-            walk.set_aside_bytes += estimated_bytes(entry);
-            walk.set_aside.push(entry.clone());
+        if self.is_owed(slot) {
+            self.set_aside(slot, self[slot].copy_bytes());
         }
+    }
+
+    #[inline]
+    fn is_owed(&self, slot: Slot) -> bool {
+        self.walk.is_some() && self[slot].mark() != self.mark
+    }
+
+    fn set_aside(&mut self, slot: Slot, extra_bytes: usize) {
+        let (walk, entry) = (self.walk.as_mut().expect("it is owed"), &mut self.entries[slot]);
+        entry.set_mark(self.mark);
+        walk.set_aside_bytes += extra_bytes;
+        walk.set_aside.push(entry.clone());
     }
 }
 
@@ -234,15 +258,6 @@ impl Index<Slot> for Db {
     #[inline]
     fn index(&self, slot: Slot) -> &Entry {
         &self.entries[slot]
-    }
-}
-
-/// An entry's size, without walking a collection to measure it.
-fn estimated_bytes(entry: &Entry) -> usize {
-    const BYTES_PER_ELEMENT: usize = 32;
-    match entry.view() {
-        View::String(_) => entry.memory_usage(),
-        collection => entry.key().len() + (collection.element_count() + 1) * BYTES_PER_ELEMENT,
     }
 }
 

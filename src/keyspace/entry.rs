@@ -202,8 +202,22 @@ impl Entry {
         self.set_state(MARK, MARK * u32::from(mark));
     }
 
+    /// Whether a clone holds the same value, which a change would therefore have to copy.
+    pub(super) fn shares_value(&self) -> bool {
+        self.shared().is_some_and(|value| !value.is_unique())
+    }
+
     pub fn memory_usage(&self) -> usize {
-        let value = self.value().map(|value| WORD + size_of::<Value>() + value.memory_usage());
+        self.bytes_with(Value::memory_usage)
+    }
+
+    /// About how much memory it takes to keep a clone while this entry changes.
+    pub(super) fn copy_bytes(&self) -> usize {
+        self.bytes_with(Value::copy_bytes)
+    }
+
+    fn bytes_with(&self, owned_bytes: fn(&Value) -> usize) -> usize {
+        let value = self.value().map(|value| WORD + size_of::<Value>() + owned_bytes(value));
         allocated_size(self.header().layout().size()) + value.unwrap_or(0)
     }
 

@@ -55,9 +55,7 @@ impl Keyspace {
     pub fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
         self.retired.retain(Db::is_in_snapshot);
         let all = self.dbs.iter_mut().chain(&mut self.retired);
-        all.filter(|db| db.is_in_snapshot())
-            .max_by_key(|db| db.snapshot_backlog_bytes())?
-            .next_snapshot_batch()
+        all.max_by_key(|db| db.snapshot_urgency())?.next_snapshot_batch()
     }
 
     /// The size of the old entries that are kept only because the snapshot has yet to take them.

@@ -83,6 +83,9 @@ impl Snapshot {
     pub fn begin(ctx: &mut Ctx, permit: Permit, when_behind: WhenBehind) -> Self {
         let (engine, end) = (ctx.engine().clone(), Cancel::default());
         engine.router.all().iter().for_each(|shard| ctx.keyspace_mut(shard).begin_snapshot());
+        if when_behind == WhenBehind::HoldWrites {
+            engine.gate.impose(Conditions::SNAPSHOT_GOES_FIRST);
+        }
         engine.control.spawn(supervise(engine.clone(), permit, when_behind, end.clone()));
         Self { engine, header: Header::of(ctx), end }
     }
@@ -174,7 +177,7 @@ async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind
             WhenBehind::FailAtBytes(_) => end.cancel(),
         }
     }
-    engine.gate.lift(Conditions::SNAPSHOT_BEHIND);
+    engine.gate.lift(Conditions::SNAPSHOT_BEHIND | Conditions::SNAPSHOT_GOES_FIRST);
     for shard in shards() {
         loop {
             let Some(batch) = shard.turn().await.keyspace.next_snapshot_batch() else { break };

@@ -101,6 +101,7 @@ impl Connection {
             }
             match &self.session.suspension {
                 Some(Suspension::Close | Suspension::TakeOver(_)) => return self.finish().await,
+                Some(Suspension::Delay(_)) => {}
                 Some(_) if self.peer != Peer::Present => return self.finish().await,
                 None if self.peer != Peer::Present && !self.has_backlog => {
                     return self.finish().await;
@@ -191,7 +192,8 @@ impl Connection {
                     Box::pin(ctx.execute(&request, output)).await;
                 }
                 if let Some(suspension) = &ctx.session.suspension {
-                    let has_run = !matches!(suspension, Suspension::Retry(_));
+                    let has_run =
+                        !matches!(suspension, Suspension::Retry(_) | Suspension::Delay(_));
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index + usize::from(has_run)), Halt::Full);
                 }
@@ -290,9 +292,10 @@ impl Connection {
 
     /// Sends, resumes and receives what it can. Ready once the main loop has something to do.
     fn poll_progress(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let was_stalled = self.is_stalled;
+        let before = (self.is_stalled, self.peer);
         self.poll_send(cx);
-        let mut has_news = self.poll_suspension(cx).is_ready() || self.is_stalled != was_stalled;
+        let mut has_news =
+            self.poll_suspension(cx).is_ready() || (self.is_stalled, self.peer) != before;
         // Reading ahead of commands that can run would let a fast sender fill the input buffer.
         if self.peer == Peer::Present
             && !self.can_run()
@@ -310,8 +313,7 @@ impl Connection {
             }
         }
         let client = &self.session.client;
-        has_news |=
-            self.can_run() || self.peer == Peer::Gone || client.has_mail() || client.is_closed();
+        has_news |= self.can_run() || client.has_mail() || client.is_closed();
         if has_news { Poll::Ready(()) } else { Poll::Pending }
     }
 
@@ -325,7 +327,9 @@ impl Connection {
                     self.output.buffer().extend_from_slice(&reply);
                 }
             }
-            Some(Suspension::Retry(wait)) => ready!(wait.as_mut().poll(cx)),
+            Some(Suspension::Retry(wait) | Suspension::Delay(wait)) => {
+                ready!(wait.as_mut().poll(cx))
+            }
             _ => return Poll::Pending,
         }
         self.session.resume();

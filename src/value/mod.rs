@@ -90,6 +90,15 @@ impl Value {
             Self::Stream(stream) => stream.memory_usage(),
         }
     }
+
+    /// The part of [`Value::memory_usage`] that a clone does not share.
+    pub fn copy_bytes(&self) -> usize {
+        match self {
+            Self::List(list) => list.copy_bytes(),
+            Self::Stream(stream) => stream.copy_bytes(),
+            _ => self.memory_usage(),
+        }
+    }
 }
 
 impl View<'_> {

@@ -1,6 +1,7 @@
 //! Snapshots: SAVE, BGSAVE, LASTSAVE, the rules, loading, and saving at shutdown.
 
 use std::fs;
+use std::net::Shutdown;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
@@ -108,6 +109,49 @@ fn writes_wait_for_a_stuck_snapshot_rather_than_fill_the_memory() {
         fs::read(&pipe).unwrap()
     });
     loaded_from(&snapshot, &[]).client().check("DBSIZE -> 4000\nSTRLEN key:7 -> 2000");
+}
+
+#[test]
+fn a_stuck_snapshot_copies_no_large_value() {
+    let server = Server::start();
+    let (mut client, pipe) = (server.client(), server.dir().join("dump.rdb.tmp"));
+    make_pipe(&pipe);
+    client.check(
+        r#"SETRANGE string 10000000 x
+        EVAL 'for i = 1, 10000 do local s = string.rep("x", 1000) .. i redis.call("HSET", "hash", i, s) redis.call("ZADD", "zset", i, s) redis.call("SADD", "set", s) redis.call("RPUSH", "list", s) redis.call("XADD", "stream", "*", "f", s) end' 0
+        BGSAVE"#,
+    );
+    let used_before = client.info_number("used_memory");
+    let writes: [&[&str]; 4] = [
+        &["SETBIT string 0 1"],
+        &["HSET hash new 1"],
+        &["MULTI", "SET other 1", "ZADD zset 0 new", "EXEC"],
+        &[r#"EVAL 'redis.call("SADD", KEYS[1], "new")' 1 set"#],
+    ];
+    // These wait, and still run although their clients have finished sending.
+    let _writers = writes.map(|lines| {
+        let mut writer = server.client();
+        lines.iter().for_each(|line| writer.send(line));
+        writer.socket().shutdown(Shutdown::Write).unwrap();
+        writer
+    });
+    client.await_info("blocked_clients", 4);
+    client.check(
+        "RPUSH list new -> 10001
+        XADD stream * f new
+        EXPIRE hash 1000 -> 1
+        HLEN hash -> 10000
+        EXISTS other -> 0",
+    );
+    assert!(client.info_number("used_memory") < used_before + 2_000_000);
+
+    let lengths = |added: u32| {
+        let commands = ["HLEN hash", "ZCARD zset", "SCARD set", "LLEN list", "XLEN stream"];
+        let lines = commands.map(|command| format!("{command} -> {}\n", 10_000 + added));
+        format!("{}GETBIT string 0 -> {added}", lines.concat())
+    };
+    loaded_from(&fs::read(&pipe).unwrap(), &[]).client().check(&lengths(0));
+    lengths(1).lines().for_each(|line| client.eventually(line));
 }
 
 #[test]

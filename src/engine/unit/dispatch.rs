@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::ops::ControlFlow;
+use std::time::Duration;
 
 use super::{Call, Ctx, Origin};
 use crate::engine::batch::Request;
@@ -18,12 +19,16 @@ const DEBUG_FORBIDDEN: Error = Error::fixed(
      configuration file, and then restart the server.",
 );
 
+const SNAPSHOT_RECHECK_PERIOD: Duration = Duration::from_millis(2);
+
 /// What stands between an admitted command and its running.
 enum Obstacle {
     /// Eviction may make room for it.
     Memory,
     /// These are the flags that it is held back by.
     Pause(Flags),
+    /// It would change a large value that the running snapshot has yet to write.
+    Snapshot,
     Turns(Reach),
 }
 
@@ -61,6 +66,7 @@ impl Ctx<'_> {
                 ControlFlow::Continue(Obstacle::Pause(flags)) => {
                     return self.suspend_until_unpaused(flags);
                 }
+                ControlFlow::Continue(Obstacle::Snapshot) => return self.suspend_for_snapshot(),
                 ControlFlow::Continue(Obstacle::Turns(reach)) => {
                     if self.wait_unless_busy(reach).await {
                         self.reconsider(request, protocol)
@@ -226,6 +232,17 @@ impl Ctx<'_> {
         if self.engine.conditions() != conditions {
             return self.prepare(request, protocol, false);
         }
+        self.proceed(command, request.args, conditions)
+    }
+
+    /// The last check, which needs the command's turns.
+    #[inline]
+    fn proceed(&mut self, command: &'static Command, args: Args, conditions: Conditions) -> Step {
+        if conditions.contains(Conditions::SNAPSHOT_GOES_FIRST)
+            && self.yields_to_snapshot(command, args)
+        {
+            return ControlFlow::Continue(Obstacle::Snapshot);
+        }
         ControlFlow::Break(Ok(command))
     }
 
@@ -241,7 +258,8 @@ impl Ctx<'_> {
                 self.release();
                 ControlFlow::Continue(Obstacle::Turns(self.engine.everything()))
             }
-            verdict => ControlFlow::Break(verdict.map(|(command, _)| command)),
+            Ok((command, None)) => self.proceed(command, request.args, self.engine.conditions()),
+            Err(error) => ControlFlow::Break(Err(error)),
         }
     }
 
@@ -341,9 +359,19 @@ impl Ctx<'_> {
 
     fn suspend_until_unpaused(&mut self, flags: Flags) {
         let engine = self.engine.clone();
-        self.session.suspension = Some(Suspension::Retry(Box::pin(async move {
+        let is_pause = (engine.conditions() - Conditions::SNAPSHOT_BEHIND).holds_back(flags);
+        let suspension = if is_pause { Suspension::Retry } else { Suspension::Delay };
+        self.session.suspension = Some(suspension(Box::pin(async move {
             let _counted = engine.count_as_blocked();
             engine.gate.until(|conditions| !conditions.holds_back(flags)).await;
+        })));
+    }
+
+    fn suspend_for_snapshot(&mut self) {
+        let engine = self.engine.clone();
+        self.session.suspension = Some(Suspension::Delay(Box::pin(async move {
+            let _counted = engine.count_as_blocked();
+            tokio::time::sleep(SNAPSHOT_RECHECK_PERIOD).await;
         })));
     }
 

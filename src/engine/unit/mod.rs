@@ -12,6 +12,7 @@ mod dispatch;
 mod door;
 mod edit;
 mod effects;
+mod large_values;
 mod rollback;
 
 use std::mem;

@@ -2,31 +2,36 @@
 //!
 //! No node is empty. A node exceeds the limit only if it holds a single element, or if the limit
 //! was lowered after it was filled.
+//!
+//! A clone, such as a snapshot's, shares the nodes. Each is copied only if it then changes.
 
 use std::collections::VecDeque;
+
+use triomphe::Arc;
 
 use super::{End, NodeLimit};
 use crate::structures::listpack::Listpack;
 
 #[derive(Clone, Default)]
 pub(super) struct Chain {
-    pub nodes: VecDeque<Listpack>,
+    pub nodes: VecDeque<Arc<Listpack>>,
     pub len: usize,
 }
 
 impl Chain {
     pub fn outer_node(&mut self, end: End) -> Option<&mut Listpack> {
-        match end {
+        let node = match end {
             End::Left => self.nodes.front_mut(),
             End::Right => self.nodes.back_mut(),
-        }
+        };
+        node.map(Arc::make_mut)
     }
 
     pub fn push_node(&mut self, end: End, node: Listpack) {
         self.len += node.len();
         match end {
-            End::Left => self.nodes.push_front(node),
-            End::Right => self.nodes.push_back(node),
+            End::Left => self.nodes.push_front(Arc::new(node)),
+            End::Right => self.nodes.push_back(Arc::new(node)),
         }
     }
 
@@ -36,7 +41,7 @@ impl Chain {
             End::Right => self.nodes.pop_back(),
         }?;
         self.len -= node.len();
-        Some(node)
+        Some(Arc::unwrap_or_clone(node))
     }
 
     pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
@@ -94,16 +99,18 @@ impl Chain {
         }
         let mut pieces = Self::default();
         let affected = index..self.nodes.len().min(index + 2);
-        self.nodes.drain(affected).for_each(|node| pieces.append(node, limit));
+        for node in self.nodes.drain(affected) {
+            pieces.append(Arc::unwrap_or_clone(node), limit);
+        }
         for mut piece in pieces.nodes.into_iter().rev() {
-            piece.shrink_to_fit();
+            Arc::make_mut(&mut piece).shrink_to_fit();
             self.nodes.insert(index, piece);
         }
     }
 
     /// The node that holds element `index` and the element's index in it, from the nearer end.
     pub fn locate(&self, index: usize) -> Option<(usize, usize)> {
-        let mut nodes = self.nodes.iter().map(Listpack::len).enumerate();
+        let mut nodes = self.nodes.iter().map(|node| node.len()).enumerate();
         if index < self.len / 2 {
             let mut end = 0;
             nodes.find_map(|(node, len)| {

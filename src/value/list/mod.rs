@@ -10,6 +10,9 @@ mod tests;
 
 use std::{iter, mem};
 
+use either::Either;
+use triomphe::Arc;
+
 use self::chain::Chain;
 use crate::structures::listpack::{Element, Listpack, Offset};
 
@@ -94,11 +97,7 @@ impl List {
 
     /// The listpacks that hold the elements, from the left.
     pub fn nodes(&self) -> impl DoubleEndedIterator<Item = &Listpack> {
-        let (front, back) = match &self.0 {
-            Form::Packed(node) => (std::slice::from_ref(node), &[][..]),
-            Form::Chained(chain) => chain.nodes.as_slices(),
-        };
-        front.iter().chain(back)
+        self.nodes_from(0)
     }
 
     pub fn len(&self) -> usize {
@@ -117,13 +116,12 @@ impl List {
 
     /// The bytes that the list owns.
     pub fn memory_usage(&self) -> usize {
-        let spine = match &self.0 {
-            Form::Packed(_) => 0,
-            Form::Chained(chain) => {
-                size_of::<Chain>() + chain.nodes.capacity() * size_of::<Listpack>()
-            }
-        };
-        spine + self.nodes().map(Listpack::memory_usage).sum::<usize>()
+        self.spine_bytes() + self.nodes().map(Listpack::memory_usage).sum::<usize>()
+    }
+
+    /// The bytes that a clone does not share, once one end of the list has changed.
+    pub fn copy_bytes(&self) -> usize {
+        self.spine_bytes() + self.nodes().next().map_or(0, Listpack::memory_usage)
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> {
@@ -139,7 +137,7 @@ impl List {
     /// The elements from number `index` on.
     pub fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
         let (node, index) = self.locate(index).unwrap_or((usize::MAX, 0));
-        let mut nodes = self.nodes().skip(node);
+        let mut nodes = self.nodes_from(node);
         let first = nodes.next().map(|node| node.iter_from(node.seek(index)));
         first.into_iter().chain(nodes.map(Listpack::iter)).flatten()
     }
@@ -215,6 +213,22 @@ impl List {
         removed
     }
 
+    fn nodes_from(&self, first: usize) -> impl DoubleEndedIterator<Item = &Listpack> {
+        match &self.0 {
+            Form::Packed(node) => Either::Left((first == 0).then_some(node).into_iter()),
+            Form::Chained(chain) => {
+                Either::Right(chain.nodes.range(first.min(chain.nodes.len())..).map(|node| &**node))
+            }
+        }
+    }
+
+    fn spine_bytes(&self) -> usize {
+        let Form::Chained(chain) = &self.0 else { return 0 };
+        size_of::<Chain>()
+            + chain.nodes.capacity() * size_of::<Arc<Listpack>>()
+            + chain.nodes.len() * size_of::<(usize, Listpack)>()
+    }
+
     fn locate(&self, index: usize) -> Option<(usize, usize)> {
         match &self.0 {
             Form::Packed(node) => (index < node.len()).then_some((0, index)),
@@ -232,7 +246,7 @@ impl List {
                 }
             }
             Form::Chained(chain) => {
-                let node = &mut chain.nodes[index];
+                let node = Arc::make_mut(&mut chain.nodes[index]);
                 let len_before = node.len();
                 change(node);
                 chain.len += node.len() - len_before;
@@ -262,7 +276,7 @@ impl List {
         let Form::Chained(chain) = &mut self.0 else { return };
         let nodes = &mut chain.nodes;
         if nodes.len() <= 1 && nodes.iter().all(|node| limit.allows(node.len(), node.byte_len())) {
-            let mut node = nodes.pop_front().unwrap_or_default();
+            let mut node = chain.pop_node(End::Left).unwrap_or_default();
             node.shrink_to_fit();
             self.0 = Form::Packed(node);
         } else if nodes.len() < nodes.capacity() / 8 {

@@ -27,6 +27,7 @@ fn behaves_like_a_vec_under_every_kind_of_limit() {
             assert!(list.iter_from(index).eq(model[index..].iter().map(Vec::as_slice)));
             // Each operation is modelled at the left end, on a model that is mirrored if need be.
             let mirror = |model: &mut Vec<_>| (end == End::Right).then(|| model.reverse());
+            let clone = rng.bool().then(|| (list.clone(), model.clone()));
             match rng.u8(..9) {
                 0 => {
                     let popped: Vec<_> =
@@ -61,6 +62,7 @@ fn behaves_like_a_vec_under_every_kind_of_limit() {
                 }
             }
             check(&list, &model, limit);
+            clone.inspect(|(list, model)| check(list, model, limit));
         }
     }
 }

@@ -142,9 +142,14 @@ impl Log {
         self.sealed.node_count().max(1) + usize::from(self.tail.is_some())
     }
 
-    pub fn memory_usage(&self) -> usize {
-        let packs: usize = self.nodes().map(|node| node.as_listpack().memory_usage()).sum();
-        packs + self.sealed.memory_usage() + self.sealed.len() * size_of::<(usize, Node)>()
+    pub(super) fn copy_bytes(&self) -> usize {
+        let tail = self.tail.as_ref().map_or(0, |node| node.as_listpack().memory_usage());
+        self.sealed.memory_usage() + tail
+    }
+
+    pub(super) fn shared_bytes(&self) -> usize {
+        let bytes_of = |node: &Arc<Node>| node.as_listpack().memory_usage();
+        self.sealed.values().map(|node| size_of::<(usize, Node)>() + bytes_of(node)).sum()
     }
 
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {

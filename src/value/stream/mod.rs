@@ -28,11 +28,16 @@ impl Stream {
     }
 
     pub fn memory_usage(&self) -> usize {
+        self.copy_bytes() + self.log.shared_bytes()
+    }
+
+    /// The bytes that a clone does not share.
+    pub fn copy_bytes(&self) -> usize {
         let groups = self
             .groups
             .iter()
             .map(|(name, group)| name.len() + size_of::<Group>() + group.memory_usage());
-        size_of::<Self>() + self.log.memory_usage() + groups.sum::<usize>()
+        size_of::<Self>() + self.log.copy_bytes() + groups.sum::<usize>()
     }
 
     /// Whether every group has read and acknowledged the entry.
