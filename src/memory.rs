@@ -6,8 +6,8 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
 use mimalloc::MiMalloc;
 
@@ -18,6 +18,7 @@ const MAX_BALANCE_BYTES: usize = 8 * 1024;
 static ALLOCATOR: Counting = Counting;
 static USED: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
+static EXEMPT: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static BALANCE: Cell<isize> = const { Cell::new(0) };
@@ -30,6 +31,33 @@ pub fn used_bytes() -> u64 {
 
 pub fn peak_bytes() -> u64 {
     used_bytes().max(PEAK.load(Relaxed) as u64)
+}
+
+/// The part of [`used_bytes`] that is under an [`Exemption`].
+pub fn exempt_bytes() -> u64 {
+    EXEMPT.load(Relaxed) as u64
+}
+
+/// Keeps some bytes from counting against `maxmemory`, until it is dropped. It goes with data that
+/// is about to be freed anyway, and that no eviction could free any sooner.
+#[derive(Default)]
+pub struct Exemption(usize);
+
+impl Exemption {
+    pub fn add(&mut self, bytes: usize) {
+        self.0 += bytes;
+        EXEMPT.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0
+    }
+}
+
+impl Drop for Exemption {
+    fn drop(&mut self) {
+        EXEMPT.fetch_sub(self.0, Relaxed);
+    }
 }
 
 /// The memory that the operating system has given the process, where it can be asked.

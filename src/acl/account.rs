@@ -62,16 +62,16 @@ impl Account {
 
     /// The user as ACL LIST shows it and an ACL file holds it.
     pub fn line(&self) -> Vec<u8> {
-        self.words().join(&b' ')
+        self.words(&self.rules()).join(&b' ')
     }
 
     /// The same for a config file, where quotes have a meaning.
-    pub fn config_line(&self) -> Vec<u8> {
-        self.words().iter().map(|word| written(word)).collect::<Vec<_>>().join(&b' ')
+    pub fn config_line(&self, rules: &Rules) -> Vec<u8> {
+        self.words(rules).iter().map(|word| written(word)).collect::<Vec<_>>().join(&b' ')
     }
 
-    fn words(&self) -> Vec<Vec<u8>> {
-        [b"user".to_vec(), self.name.clone()].into_iter().chain(self.rules().words()).collect()
+    fn words(&self, rules: &Rules) -> Vec<Vec<u8>> {
+        [b"user".to_vec(), self.name.clone()].into_iter().chain(rules.words()).collect()
     }
 
     /// Says what was denied. Keys and channels are named only to whoever asks with ACL DRYRUN.

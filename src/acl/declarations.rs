@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::DEFAULT_USER;
-use super::rules::{RuleError, Rules};
+use super::rules::{RuleError, Rules, hash};
 use super::selector::{Dialect, is_one_word};
 use crate::config::{Config, UserDirective, file};
 use crate::engine::Engine;
@@ -29,7 +29,13 @@ impl Declarations {
             }
             declared.read_file(path)?;
         }
-        Ok(declared.with_default_user(&config))
+        let declared = declared.with_default_user(&config);
+        let default = &declared.users[DEFAULT_USER];
+        if config.requirepass.as_deref().is_some_and(|word| !default.hashes().contains(&hash(word)))
+        {
+            tracing::warn!("'requirepass' has no effect: the default user is declared without it");
+        }
+        Ok(declared)
     }
 
     /// The users that there would be if the config file itself had no `user` line.

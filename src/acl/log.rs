@@ -75,7 +75,10 @@ impl Log {
         let Incident { reason, object, username } = incident;
         let subject = Subject { reason, context, object: clip(object), username: clip(username) };
         let now_ms = engine.clock.now_ms();
-        session.publish(None);
+        // A woken command borrows the session of the client that woke it.
+        if origin != Origin::Wakeup {
+            session.publish(None);
+        }
         let client_info = describe(&session.client, now_ms).trim_end().to_owned();
 
         let state = &mut *self.0.lock();

@@ -70,7 +70,8 @@ impl Acl {
 
     /// The `user` lines that a config file needs, beside its settings, to give the present users.
     pub fn config_lines(&self, engine: &Engine) -> Vec<Vec<u8>> {
-        if engine.config().aclfile.is_some() {
+        let config = engine.config();
+        if config.aclfile.is_some() {
             return Vec::new();
         }
         // A needless line would hide a later change to `requirepass` or to an included file.
@@ -79,7 +80,19 @@ impl Acl {
         accounts.retain(|account| {
             implied.get(&account.name).map(Rules::words) != Some(account.rules().words())
         });
-        accounts.iter().map(|account| account.config_line()).collect()
+        let secret =
+            config.requirepass.as_deref().filter(|_| config.is_kept_outside("requirepass"));
+        let line = |account: &Arc<Account>| {
+            let mut rules = Rules::clone(&account.rules());
+            // Its hash would outlast a change of the secret. `nopass` leaves it to `requirepass`.
+            if account.name == DEFAULT_USER
+                && secret.is_some_and(|secret| rules.hashes() == [rules::hash(secret)])
+            {
+                rules.require(None);
+            }
+            account.config_line(&rules)
+        };
+        accounts.iter().map(line).collect()
     }
 
     fn account(&self, name: &[u8]) -> Option<Arc<Account>> {

@@ -100,7 +100,7 @@ impl Loader {
             let name = name.to_ascii_lowercase().replace('_', "-");
             let (nearest, distance) = nearest_name(&name);
             // Other tools may use the prefix too, but a misspelt password must not go unnoticed.
-            if distance > 2 || matches!(nearest, "include" | "user") {
+            if distance > (name.len() / 3).min(2) || matches!(nearest, "include" | "user") {
                 self.warnings.push(format!("{variable} is ignored: it names no setting"));
                 continue;
             }
@@ -291,6 +291,9 @@ fn unknown(name: &[u8]) -> String {
     let length = name.iter().take(SHOWN_BYTES).take_while(|byte| !b"=:".contains(byte)).count();
     let (nearest, distance) = nearest_name(&String::from_utf8_lossy(&name[..length]));
     match distance {
+        _ if name == b"sentinel" => {
+            "there is no Sentinel mode; run redis-sentinel beside Skerry".into()
+        }
         0 => format!("a space must separate '{nearest}' from its value"),
         _ => format!(
             "unknown setting '{}'; did you mean '{nearest}'?",

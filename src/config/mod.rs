@@ -66,6 +66,12 @@ impl Config {
         self.port != 0 || (self.tls_port == 0 && self.unixsocket.is_none())
     }
 
+    /// Whether the setting still holds a password that came from a variable or a file of its own.
+    pub fn is_kept_outside(&self, name: &str) -> bool {
+        let present = Setting::find(name.as_bytes()).map(|setting| setting.get(self));
+        self.extras.outside_secrets.get(name).is_some_and(|secret| Some(secret) == present.as_ref())
+    }
+
     /// Where the metrics port listens, in the notation of `bind`.
     pub fn metrics_addresses(&self) -> &[String] {
         if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }

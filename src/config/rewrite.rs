@@ -35,8 +35,7 @@ pub fn rewritten(path: &Path, config: &Config, users: Vec<Vec<u8>>) -> io::Resul
     // The next start may be from another folder, and must find the data all the same.
     let is_stale = |setting: &&Setting| {
         let (name, value) = (setting.name.as_str(), setting.get(config));
-        let is_kept_outside = config.extras.outside_secrets.get(name) == Some(&value);
-        !is_kept_outside
+        !config.is_kept_outside(name)
             && (value != setting.get(&stated) || (name == "dir" && !loader.has_given(name)))
     };
     let change = |setting: &'static Setting| {

@@ -73,7 +73,14 @@ impl Setting {
 
     /// Changes the value, or says why not and changes nothing.
     pub fn set(&self, config: &mut Config, text: &[u8]) -> Result<(), String> {
-        (self.write)(config, text)
+        (self.write)(config, text)?;
+        // A password overrides an earlier password file, which is read only after all else.
+        match self.name.as_str() {
+            "requirepass" if !text.is_empty() => config.requirepass_file = None,
+            "masterauth" if !text.is_empty() => config.masterauth_file = None,
+            _ => {}
+        }
+        Ok(())
     }
 
     /// What to tell someone who sets it, if it has no effect.

@@ -133,6 +133,25 @@ impl<T: TryFrom<u64> + Display> Syntax<T> for Bytes {
     }
 }
 
+/// A number that is brought within the range instead of being refused.
+#[derive(Clone)]
+pub struct Clamped(pub RangeInclusive<u32>);
+
+impl Syntax<u32> for Clamped {
+    fn parse(&self, text: &[u8]) -> Parsed<u32> {
+        let any = Integer(0..=i32::MAX as u32);
+        Ok(any.parse(text)?.clamp(*self.0.start(), *self.0.end()))
+    }
+
+    fn format(&self, value: &u32) -> Vec<u8> {
+        value.to_string().into()
+    }
+
+    fn notation(&self) -> String {
+        Integer(self.0.clone()).notation()
+    }
+}
+
 /// A size, or a percentage of the memory that the process may use.
 #[derive(Clone)]
 pub struct BytesOrShare;

@@ -79,7 +79,7 @@ settings! {
         /// How many databases SELECT can choose from.
         databases: usize = 16, Integer(1..=65_536), is FIXED;
         /// How many times a second background work, such as expiry, runs.
-        hz: u64 = 10, Integer(0..=INT);
+        hz: u32 = 10, Clamped(1..=500);
         /// A file that holds the process ID while the server runs.
         pidfile: Option<PathBuf> = None, Optional(Text), is FIXED;
         /// The options of the SHUTDOWN that SIGTERM stands for.

@@ -173,9 +173,11 @@ impl Client {
         outbox.held_from = Some(outbox.frames.len());
     }
 
-    pub(super) fn release_mail(&self) {
-        self.outbox.lock().held_from = None;
+    /// Returns whether mail was being held.
+    pub(super) fn release_mail(&self) -> bool {
+        let was_held = self.outbox.lock().held_from.take().is_some();
         self.poke();
+        was_held
     }
 
     pub fn limit_outbox(&self, limit_bytes: usize) {

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
-use super::{Counter, Ctx, Event};
+use super::{Conditions, Counter, Ctx, Event};
 use crate::config::EvictionPolicy;
 use crate::keyspace::{Db, Entry, ShardId};
 use crate::memory;
@@ -56,11 +56,11 @@ impl Ctx<'_> {
             && !self.leaves_memory_to_primary()
     }
 
-    pub(super) fn may_evict(&self) -> bool {
-        let conditions = self.engine.conditions() - super::Conditions::REPLICA;
+    pub(super) fn may_evict(&self, conditions: Conditions) -> bool {
+        let conditions = conditions - Conditions::REPLICA;
         rule(self.config().maxmemory_policy).is_some()
             && conditions.allows_removal()
-            && !conditions.contains(super::Conditions::BUSY)
+            && !conditions.contains(Conditions::BUSY)
     }
 
     /// Evicts until memory is under the limit, or for as long as `maxmemory-eviction-tenacity`
@@ -78,7 +78,7 @@ impl Ctx<'_> {
         let (started, allowance) = (Instant::now(), self.eviction_allowance());
         let mut is_stuck = false;
         // Memory that is being freed in the background will come back without more victims.
-        'round: while self.may_evict()
+        'round: while self.may_evict(self.engine.conditions())
             && self.evictable_bytes() > target
             && self.engine.reclaimer.pending() == 0
         {
@@ -167,11 +167,12 @@ impl Ctx<'_> {
     }
 
     fn evictable_bytes(&self) -> u64 {
-        memory::used_bytes().saturating_sub(self.engine.journal.buffered_bytes())
+        let passing_bytes = self.engine.journal.buffered_bytes() + memory::exempt_bytes();
+        memory::used_bytes().saturating_sub(passing_bytes)
     }
 
     fn leaves_memory_to_primary(&self) -> bool {
         self.config().replica_ignore_maxmemory
-            && self.engine.conditions().contains(super::Conditions::REPLICA)
+            && self.engine.conditions().contains(Conditions::REPLICA)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::unit::Place;
+use super::unit::{Author, Place};
 use super::{Counter, Ctx, Engine, Event, Feeds, Role, Session};
 use crate::keyspace::ShardId;
 use crate::structures::table::{HashCode, Slot};
@@ -39,7 +39,7 @@ impl Ctx<'_> {
         let record: Vec<&[u8]> =
             [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice)).collect();
         self.journal(Feeds::all(), &record);
-        self.announce_change(place.shard, key, Event::hash("hexpired"));
+        self.announce_change(place.shard, key, Event::hash("hexpired"), Author::Server);
         if is_gone {
             self.notify(key, Event::DEL);
         }
@@ -53,7 +53,7 @@ impl Ctx<'_> {
         let entry = self.db_mut(place.shard).remove(place.hash, slot);
         self.dispose(entry, lazily);
         self.journal(Feeds::all(), &[if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
-        self.announce_change(place.shard, key, event);
+        self.announce_change(place.shard, key, event, Author::Server);
     }
 
     pub(super) fn place_of(&self, shard: ShardId, key: &[u8]) -> Place {
@@ -93,13 +93,13 @@ pub(super) async fn run(engine: Arc<Engine>) {
     let mut db = 0;
     loop {
         let config = engine.config();
-        let period = Duration::from_secs(1) / config.hz.clamp(1, 500) as u32;
+        let period = Duration::from_secs(1) / config.hz;
         let budget = period * (23 + 2 * config.active_expire_effort) / 100;
         tokio::time::sleep(period).await;
 
         let mut ctx = Ctx::new(&engine, &mut session);
         ctx.trim_tracking_table().await;
-        if ctx.is_over_memory_limit() && ctx.may_evict() {
+        if ctx.is_over_memory_limit() && ctx.may_evict(engine.conditions()) {
             ctx.evict().await;
         }
         let (started, mut shards_left) = (Instant::now(), engine.router.shard_count());

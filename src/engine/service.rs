@@ -26,7 +26,8 @@ pub trait Service: Any + Send + Sync {
     }
 
     /// Follows CONFIG SET, which holds every turn; `ctx.config()` is already the new one.
-    /// If any service fails, all are called again to go back to the old settings.
+    /// A service that fails must have changed nothing. Those before it are then called again, to
+    /// go back to the old settings.
     fn reconfigure(&self, _ctx: &mut Ctx, _old: &Config) -> Result {
         Ok(())
     }

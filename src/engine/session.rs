@@ -222,11 +222,13 @@ impl Session {
         self.user = Some(user);
     }
 
-    /// Ends a suspension. Another client's unit may have written on this one's behalf.
+    /// Ends a suspension.
     pub fn resume(&mut self) {
         self.suspension = None;
-        self.client.release_mail();
-        self.journaled = self.engine.journal.offsets();
+        // Mail is held when another client's unit has run this one's command, and written for it.
+        if self.client.release_mail() {
+            self.journaled = self.engine.journal.offsets();
+        }
         self.last_active_ms = self.engine.clock.now_ms();
     }
 

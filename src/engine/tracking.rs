@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use hashbrown::{HashMap, HashSet};
 use parking_lot::RwLock;
 
+use super::unit::Author;
 use super::{Client, ClientId, Command, Ctx, Engine, Flags, Session};
 use crate::keyspace::ShardId;
 use crate::protocol::{Args, Protocol, Reply, RespWriter};
@@ -152,21 +153,22 @@ impl Ctx<'_> {
         {
             return;
         }
+        command.keys_in(args).for_each(|(key, _)| self.announce_read(key));
+    }
+
+    pub(super) fn remember_read(&mut self, shard: ShardId, key: Box<[u8]>) {
         let trackers = &self.engine.trackers;
-        for (key, _) in command.keys_in(args) {
-            let shard = self.shard_of(key);
-            let readers = self.shards.get_mut(shard).tracked.entry(key.into()).or_default();
-            trackers.keys.fetch_add(readers.is_empty().into(), Relaxed);
-            trackers.items.fetch_add(readers.insert(self.session.client.id).into(), Relaxed);
-        }
+        let readers = self.shards.get_mut(shard).tracked.entry(key).or_default();
+        trackers.keys.fetch_add(readers.is_empty().into(), Relaxed);
+        trackers.items.fetch_add(readers.insert(self.session.client.id).into(), Relaxed);
     }
 
     /// Tells those who have read `key` that it has changed.
-    pub(super) fn invalidate(&mut self, shard: ShardId, key: &[u8]) {
+    pub(super) fn invalidate(&mut self, shard: ShardId, key: &[u8], author: Author) {
         let Some(readers) = self.shards.get_mut(shard).tracked.remove(key) else { return };
         self.engine.trackers.uncount(&readers);
         for reader in readers {
-            let is_own = reader == self.session.client.id;
+            let is_own = author == Author::Client && reader == self.session.client.id;
             tell(self.engine, reader, Some(&[key]), |options| {
                 options.mode != TrackingMode::Broadcast && !(is_own && options.no_loop)
             });
@@ -174,20 +176,19 @@ impl Ctx<'_> {
     }
 
     /// Tells each broadcast client, in one message a prefix, which of its keys a unit changed.
-    pub(super) fn broadcast_invalidations(&self, mut keys: Vec<Box<[u8]>>) {
+    pub(super) fn broadcast_invalidations(&self, mut changes: Vec<(Box<[u8]>, Author)>) {
         if !self.engine.trackers.any_broadcast() {
             return;
         }
-        keys.sort_unstable();
-        keys.dedup();
+        changes.sort_unstable();
+        changes.dedup_by(|(key, _), (kept, _)| key == kept);
         for (prefix, listeners) in self.engine.trackers.by_prefix.read().iter() {
-            let matching: Vec<&[u8]> =
-                keys.iter().map(|key| &**key).filter(|key| key.starts_with(prefix)).collect();
-            for &listener in listeners.iter().filter(|_| !matching.is_empty()) {
-                let is_own = listener == self.session.client.id;
-                tell(self.engine, listener, Some(&matching), |options| {
-                    !(is_own && options.no_loop)
-                });
+            let matching = changes.iter().filter(|(key, _)| key.starts_with(prefix));
+            let is_clients_work = matching.clone().all(|(_, author)| *author == Author::Client);
+            let keys: Vec<&[u8]> = matching.map(|(key, _)| &**key).collect();
+            for &listener in listeners.iter().filter(|_| !keys.is_empty()) {
+                let is_own = is_clients_work && listener == self.session.client.id;
+                tell(self.engine, listener, Some(&keys), |options| !(is_own && options.no_loop));
             }
         }
     }
@@ -214,7 +215,7 @@ impl Ctx<'_> {
             self.acquire(shard.into()).await;
             let keys: Vec<_> =
                 self.shards.get(shard).tracked.keys().take(excess).cloned().collect();
-            keys.iter().for_each(|key| self.invalidate(shard, key));
+            keys.iter().for_each(|key| self.invalidate(shard, key, Author::Server));
         }
         self.release();
     }

@@ -15,6 +15,7 @@ use std::ops::Index;
 
 use super::deadlines::Deadlines;
 use super::{Entry, Usage};
+use crate::memory::Exemption;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
 use crate::value::Value;
 
@@ -29,17 +30,23 @@ pub struct Db {
 
 /// A snapshot's progress through one database.
 struct Walk {
-    /// The database's number when the snapshot began, which SWAPDB may have changed since.
-    db: usize,
     cursor: u32,
-    set_aside: Vec<Entry>,
-    set_aside_bytes: usize,
+    set_aside: SnapshotBatch,
 }
 
 /// Entries as they were when a snapshot began.
 pub struct SnapshotBatch {
+    /// The database's number when the snapshot began, which SWAPDB may have changed since.
     pub db: usize,
     pub entries: Vec<Entry>,
+    /// The memory that is in use only because these entries are kept.
+    pub cost: Exemption,
+}
+
+impl SnapshotBatch {
+    fn of(db: usize) -> Self {
+        Self { db, entries: Vec::new(), cost: Exemption::default() }
+    }
 }
 
 impl Db {
@@ -69,6 +76,14 @@ impl Db {
             self.entries.memory_usage(),
             self.deadlines.memory_usage() + self.field_deadlines.memory_usage(),
         )
+    }
+
+    /// All the bytes of the database, judged from a sample of its entries.
+    pub(super) fn estimated_bytes(&self) -> usize {
+        const SAMPLES: usize = 1024;
+        let sampled: usize = self.entries.iter().take(SAMPLES).map(Entry::memory_usage).sum();
+        let ((table, deadlines), len) = (self.overhead_bytes(), self.entries.len());
+        table + deadlines + sampled.div_ceil(len.clamp(1, SAMPLES)) * len
     }
 
     /// Finds a key, expired or not.
@@ -109,7 +124,7 @@ impl Db {
 
     #[inline]
     pub fn replace(&mut self, hash: HashCode, slot: Slot, mut entry: Entry) -> Entry {
-        self.preserve(slot);
+        self.preserve(slot, Entry::memory_usage);
         entry.set_mark(self.mark);
         let old = &mut self.entries[slot];
         self.deadlines.update(hash, old.expires_at_ms(), entry.expires_at_ms());
@@ -126,7 +141,7 @@ impl Db {
         bytes: &[u8],
         expires_at_ms: Option<u64>,
     ) -> bool {
-        self.preserve(slot);
+        self.preserve(slot, Entry::memory_usage);
         let entry = &mut self.entries[slot];
         let old_expiry_ms = entry.expires_at_ms();
         let fitted = entry.try_overwrite(bytes, expires_at_ms);
@@ -135,7 +150,7 @@ impl Db {
     }
 
     pub fn remove(&mut self, hash: HashCode, slot: Slot) -> Entry {
-        self.preserve(slot);
+        self.preserve(slot, Entry::memory_usage);
         let entry = self.entries.remove_at(hash, slot);
         self.deadlines.update(hash, entry.expires_at_ms(), None);
         self.field_deadlines.update(hash, entry.next_field_expiry_ms(), None);
@@ -143,7 +158,7 @@ impl Db {
     }
 
     pub fn set_expiry(&mut self, hash: HashCode, slot: Slot, expires_at_ms: Option<u64>) {
-        self.preserve(slot);
+        self.preserve(slot, Entry::copy_bytes);
         self.deadlines.update(hash, self.entries[slot].expires_at_ms(), expires_at_ms);
         self.entries[slot].set_expiry(expires_at_ms);
     }
@@ -151,7 +166,7 @@ impl Db {
     /// The value, for changing. Once it has changed, call [`Db::reindex_fields`].
     #[inline]
     pub fn value_mut(&mut self, slot: Slot) -> &mut Value {
-        self.preserve(slot);
+        self.preserve(slot, Entry::copy_bytes);
         self.entries[slot].value_mut()
     }
 
@@ -184,8 +199,7 @@ impl Db {
         assert!(self.walk.is_none(), "one snapshot at a time");
         if !self.entries.is_empty() {
             self.mark = !self.mark;
-            self.walk =
-                Some(Box::new(Walk { db, cursor: 0, set_aside: Vec::new(), set_aside_bytes: 0 }));
+            self.walk = Some(Box::new(Walk { cursor: 0, set_aside: SnapshotBatch::of(db) }));
         }
     }
 
@@ -194,12 +208,12 @@ impl Db {
     }
 
     pub(super) fn snapshot_backlog_bytes(&self) -> usize {
-        self.walk.as_ref().map_or(0, |walk| walk.set_aside_bytes)
+        self.walk.as_ref().map_or(0, |walk| walk.set_aside.cost.bytes())
     }
 
     /// The snapshot reads first from the database for which this is greatest.
     pub(super) fn snapshot_urgency(&self) -> Option<(usize, usize)> {
-        self.walk.as_ref().map(|walk| (walk.set_aside_bytes, walk.set_aside.len()))
+        self.walk.as_ref().map(|walk| (walk.set_aside.cost.bytes(), walk.set_aside.entries.len()))
     }
 
     /// Tells whether changing the value at `key` now would copy more than `max_bytes`. If so, the
@@ -216,14 +230,15 @@ impl Db {
 
     pub(super) fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
         let walk = self.walk.as_mut()?;
-        let mut batch = SnapshotBatch { db: walk.db, entries: mem::take(&mut walk.set_aside) };
-        walk.set_aside_bytes = 0;
+        let empty = SnapshotBatch::of(walk.set_aside.db);
+        let (mut batch, mut copied_bytes) = (mem::replace(&mut walk.set_aside, empty), 0);
         let next = self.entries.sweep(walk.cursor, |entry| {
             if entry.mark() != self.mark {
                 entry.set_mark(self.mark);
-                batch.entries.push(entry.clone());
+                copied_bytes += batch.entries.push_mut(entry.clone()).unshared_bytes();
             }
         });
+        batch.cost.add(copied_bytes);
         match next {
             Some(cursor) => walk.cursor = cursor,
             None => self.walk = None,
@@ -233,9 +248,9 @@ impl Db {
 
     /// Sets the entry aside if a snapshot is still owed it. Comes before every change.
     #[inline]
-    fn preserve(&mut self, slot: Slot) {
+    fn preserve(&mut self, slot: Slot, cost: fn(&Entry) -> usize) {
         if self.is_owed(slot) {
-            self.set_aside(slot, self[slot].copy_bytes());
+            self.set_aside(slot, cost(&self[slot]));
         }
     }
 
@@ -247,8 +262,8 @@ impl Db {
     fn set_aside(&mut self, slot: Slot, extra_bytes: usize) {
         let (walk, entry) = (self.walk.as_mut().expect("it is owed"), &mut self.entries[slot]);
         entry.set_mark(self.mark);
-        walk.set_aside_bytes += extra_bytes;
-        walk.set_aside.push(entry.clone());
+        walk.set_aside.cost.add(extra_bytes);
+        walk.set_aside.entries.push(entry.clone());
     }
 }
 

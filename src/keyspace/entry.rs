@@ -216,6 +216,15 @@ impl Entry {
         self.bytes_with(Value::copy_bytes)
     }
 
+    /// What dropping the entry would free, leaving aside the nodes that lists and streams share.
+    pub(super) fn unshared_bytes(&self) -> usize {
+        if self.shares_value() {
+            allocated_size(self.header().layout().size())
+        } else {
+            self.copy_bytes()
+        }
+    }
+
     fn bytes_with(&self, owned_bytes: fn(&Value) -> usize) -> usize {
         let value = self.value().map(|value| WORD + size_of::<Value>() + owned_bytes(value));
         allocated_size(self.header().layout().size()) + value.unwrap_or(0)

@@ -13,11 +13,13 @@ pub use entry::Entry;
 pub use route::{Router, ShardId, ShardSet};
 pub use usage::{Usage, UsageClock};
 
+use crate::memory::Exemption;
+
 /// One shard's slice of every database.
 pub struct Keyspace {
     dbs: Box<[Db]>,
     /// Databases that were flushed before the running snapshot had read them.
-    retired: Vec<Db>,
+    retired: Vec<(Db, Exemption)>,
 }
 
 impl Keyspace {
@@ -40,7 +42,9 @@ impl Keyspace {
         if !db.is_in_snapshot() {
             return Some(db);
         }
-        self.retired.push(db);
+        let mut cost = Exemption::default();
+        cost.add(db.estimated_bytes());
+        self.retired.push((db, cost));
         None
     }
 
@@ -53,8 +57,8 @@ impl Keyspace {
 
     /// Some more of the snapshot, or `None` once all of it has been handed out.
     pub fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
-        self.retired.retain(Db::is_in_snapshot);
-        let all = self.dbs.iter_mut().chain(&mut self.retired);
+        self.retired.retain(|(db, _)| db.is_in_snapshot());
+        let all = self.dbs.iter_mut().chain(self.retired.iter_mut().map(|(db, _)| db));
         all.max_by_key(|db| db.snapshot_urgency())?.next_snapshot_batch()
     }
 

@@ -75,11 +75,13 @@ impl Dataset {
         self.aux.iter().find(|(other, _)| other == name.as_bytes()).map(|(_, value)| &value[..])
     }
 
-    /// Replaces all keys and libraries, or nothing, and starts the log afresh from them.
+    /// Replaces all keys and libraries, or nothing, and starts the files afresh from them.
     /// `ctx` holds every turn.
     pub fn install(self, ctx: &mut Ctx) -> io::Result<()> {
         self.swap_in(ctx)?;
-        ctx.service::<Persistence>().restart_log(ctx);
+        let persistence = ctx.service::<Persistence>();
+        persistence.restart_log(ctx);
+        persistence.supersede_snapshot(ctx);
         Ok(())
     }
 

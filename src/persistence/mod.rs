@@ -111,6 +111,15 @@ impl Persistence {
         }
     }
 
+    /// Follows the replacement of all the data, which an older snapshot would undo at the next start.
+    fn supersede_snapshot(&self, ctx: &Ctx) {
+        if !ctx.config().save.is_empty() && self.is_loaded() {
+            let mut schedule = self.schedule.lock();
+            schedule.cancel(Task::Save);
+            self.request(&mut schedule, Task::Save);
+        }
+    }
+
     /// Completes the log and saves if `saves` is set. Writes have stopped.
     fn conclude(&self, engine: &Arc<Engine>, saves: bool) -> io::Result<()> {
         if engine.config().appendonly && (self.aof.sync().is_err() || !self.aof.is_sound()) {
@@ -216,11 +225,8 @@ impl Service for Persistence {
         (schedule.save.attempts, schedule.rewrite.attempts) = (0, 0);
     }
 
-    /// A snapshot of the old data would bring it back at the next start.
     fn after_flush_all(&self, ctx: &Ctx) {
-        if !ctx.config().save.is_empty() && self.is_loaded() {
-            self.request(&mut self.schedule.lock(), Task::Save);
-        }
+        self.supersede_snapshot(ctx);
     }
 
     fn shut_down<'a>(&'a self, engine: &'a Arc<Engine>, how: Shutdown) -> BoxFuture<'a, Result> {
@@ -229,14 +235,18 @@ impl Service for Persistence {
                 return Ok(());
             }
             let saves = how.save.unwrap_or(!engine.config().save.is_empty());
+            let needs_rewrite = engine.config().appendonly && !self.aof.is_sound();
             let result = if !saves && engine.conditions().contains(Conditions::BUSY) {
+                if needs_rewrite && how.save.is_none() {
+                    return Err(Error::other("a script keeps the append-only file incomplete"));
+                }
                 // The worker may be waiting for the turns of a script that never ends.
                 let engine = engine.clone();
                 let sync = tokio::task::spawn_blocking(move || engine.service::<Self>().aof.sync());
                 sync.await.expect("no panic")
             } else {
                 self.schedule.lock().cancel(Task::Save);
-                if self.aof.is_sound() {
+                if !needs_rewrite {
                     self.schedule.lock().cancel(Task::Rewrite);
                 }
                 self.send(move |this, engine| this.conclude(engine, saves)).await

@@ -9,12 +9,20 @@ use super::snapshot::Cancel;
 use crate::config::SaveRule;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const MAX_DOUBLINGS: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
     Save,
     Rewrite,
+}
+
+/// Why the server wants a task done.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// Data is at risk until it succeeds.
+    Urgent,
+    /// It only saves room, and each failed try leaves another file in the log.
+    Routine,
 }
 
 #[derive(Default)]
@@ -23,7 +31,7 @@ pub struct Record {
     pub attempts: u64,
     pub consecutive_failures: u32,
     pub last_duration: Option<Duration>,
-    retry_at: Option<Instant>,
+    failed_at: Option<Instant>,
 }
 
 impl Record {
@@ -32,7 +40,16 @@ impl Record {
     }
 
     pub fn forget_failures(&mut self) {
-        (self.consecutive_failures, self.retry_at) = (0, None);
+        (self.consecutive_failures, self.failed_at) = (0, None);
+    }
+
+    fn is_pausing(&self, need: Need, now: Instant) -> bool {
+        let max_doublings = match need {
+            Need::Urgent => 4,
+            Need::Routine => 12,
+        };
+        let doublings = self.consecutive_failures.saturating_sub(1).min(max_doublings);
+        self.failed_at.is_some_and(|at| now < at + FIRST_PAUSE * (1 << doublings))
     }
 }
 
@@ -84,15 +101,15 @@ impl Schedule {
         self.running(task).is_some() || (self.running.is_none() && self.record(task).is_requested)
     }
 
-    /// The task to start now: one that was requested, or that `is_needed` and not pausing.
-    pub fn next(&mut self, now: Instant, is_needed: impl Fn(Task) -> bool) -> Option<Task> {
+    /// The task to start now: one that was requested, or that has a `need` and is not pausing.
+    pub fn next(&mut self, now: Instant, need: impl Fn(Task) -> Option<Need>) -> Option<Task> {
         if self.running.is_some() {
             return None;
         }
         let tasks = [Task::Rewrite, Task::Save];
         tasks.into_iter().find(|&task| self.record(task).is_requested).or_else(|| {
             tasks.into_iter().find(|&task| {
-                self.record(task).retry_at.is_none_or(|at| at <= now) && is_needed(task)
+                need(task).is_some_and(|need| !self.record(task).is_pausing(need, now))
             })
         })
     }
@@ -117,8 +134,7 @@ impl Schedule {
         if has_succeeded {
             record.forget_failures();
         } else if !running.cancel.is_cancelled() {
-            let doublings = record.consecutive_failures.min(MAX_DOUBLINGS);
-            record.retry_at = Some(now + FIRST_PAUSE * (1 << doublings));
+            record.failed_at = Some(now);
             record.consecutive_failures += 1;
         }
     }
@@ -131,7 +147,7 @@ mod tests {
     #[test]
     fn failures_back_off_but_requests_do_not() {
         let (mut schedule, mut now) = (Schedule::default(), Instant::now());
-        let is_needed = |task| task == Task::Save;
+        let is_needed = |task| (task == Task::Save).then_some(Need::Urgent);
         for pause_secs in [1, 2, 4, 8, 16, 16] {
             assert_eq!(schedule.next(now, is_needed), Some(Task::Save));
             schedule.start(Task::Save, now);
@@ -140,7 +156,9 @@ mod tests {
             now += Duration::from_secs(pause_secs);
             assert_eq!(schedule.next(now - Duration::from_millis(1), is_needed), None);
         }
+        assert_eq!(schedule.next(now, |_| Some(Need::Routine)), Some(Task::Rewrite));
+        assert!(schedule.save.is_pausing(Need::Routine, now));
         schedule.save.is_requested = true;
-        assert_eq!(schedule.next(now - FIRST_PAUSE, |_| false), Some(Task::Save));
+        assert_eq!(schedule.next(now - FIRST_PAUSE, |_| None), Some(Task::Save));
     }
 }

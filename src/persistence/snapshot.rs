@@ -117,7 +117,7 @@ impl Snapshot {
             next %= unfinished.len();
             match self.engine.control.block_on(self.next_batch(unfinished[next]))? {
                 None => _ = unfinished.remove(next),
-                Some(SnapshotBatch { db, entries }) => {
+                Some(SnapshotBatch { db, entries, cost: _until_written }) => {
                     let delay = Duration::from_micros(self.engine.config().rdb_key_save_delay);
                     std::thread::sleep(delay.saturating_mul(entries.len() as u32));
                     // Each entry is let go at once, so that its next change need not copy it.

@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::Persistence;
 use super::files::Draft;
-use super::schedule::{Saved, Schedule, Task};
+use super::schedule::{Need, Saved, Schedule, Task};
 use super::snapshot::{self, Cancel, Permit, Snapshot, WhenBehind};
 use crate::config::Config;
 use crate::engine::{Conditions, Counter, Ctx, Engine};
@@ -140,19 +140,20 @@ impl Persistence {
         let needs_save = schedule.saved.is_outdated(&config.save, present(engine))
             || (schedule.save.has_failed() && !config.save.is_empty());
         let task = schedule.next(now, |task| match task {
-            Task::Save => needs_save,
-            Task::Rewrite => config.appendonly && self.needs_rewrite(&config),
+            Task::Save => needs_save.then_some(Need::Urgent),
+            Task::Rewrite if !config.appendonly => None,
+            Task::Rewrite if !self.aof.is_sound() => Some(Need::Urgent),
+            Task::Rewrite => self.has_log_grown(&config).then_some(Need::Routine),
         })?;
         Some((task, schedule.start(task, now)))
     }
 
-    fn needs_rewrite(&self, config: &Config) -> bool {
+    fn has_log_grown(&self, config: &Config) -> bool {
         let (sizes, percentage) = (self.aof.sizes(), config.auto_aof_rewrite_percentage);
         let growth_bytes = sizes.current_bytes.saturating_sub(sizes.rewritten_bytes);
-        let has_grown = percentage > 0
+        percentage > 0
             && sizes.current_bytes > config.auto_aof_rewrite_min_size
-            && growth_bytes.saturating_mul(100) / sizes.rewritten_bytes.max(1) >= percentage;
-        has_grown || !self.aof.is_sound()
+            && growth_bytes.saturating_mul(100) / sizes.rewritten_bytes.max(1) >= percentage
     }
 
     fn run(&self, engine: &Arc<Engine>, task: Task, cancel: &Cancel) -> io::Result<()> {
@@ -174,8 +175,13 @@ impl Persistence {
             }
         });
         self.finish(engine, task, cancel, &result);
-        let reply: Result = result.as_ref().copied().map_err(Error::other);
-        clients.into_iter().for_each(|client| _ = client.send(reply.clone()));
+        if result.is_err() && cancel.is_cancelled() && self.schedule.lock().save.is_requested {
+            // The save that took this one's place answers them.
+            self.awaiting_save.lock().extend(clients);
+        } else {
+            let reply: Result = result.as_ref().copied().map_err(Error::other);
+            clients.into_iter().for_each(|client| _ = client.send(reply.clone()));
+        }
         result
     }
 

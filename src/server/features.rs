@@ -40,6 +40,7 @@ pub fn services() -> Vec<Box<dyn Service>> {
         Box::new(Telemetry::default()),
         // Replicas get to catch up before the final save.
         Box::new(Replication::default()),
+        // Last, since closing the log for a new setting is the one step that cannot be undone.
         Box::new(Persistence::default()),
     ]
 }

@@ -41,6 +41,9 @@ pub struct Process;
 
 impl Service for Process {
     fn start(&self, engine: &Arc<Engine>) -> Result<(), String> {
+        // With a handler, a closed terminal or a log rotation does not end the process unsaved.
+        _ = signal(SignalKind::hangup())
+            .map_err(|error| format!("cannot handle SIGHUP: {error}"))?;
         shut_down_on(engine, SignalKind::terminate(), "SIGTERM", |config| {
             config.shutdown_on_sigterm
         })?;

@@ -108,7 +108,7 @@ impl<'a> Facts<'a> {
         report.field("arch_bits", usize::BITS);
         report.field("process_id", std::process::id());
         report.field("run_id", &self.engine.service::<Telemetry>().run_id);
-        report.field("tcp_port", config.port);
+        report.field("tcp_port", if config.port == 0 { config.tls_port } else { config.port });
         report.field("server_time_usec", clock.unix_us(clock.tick()));
         report.field("uptime_in_seconds", clock.uptime_secs());
         report.field("uptime_in_days", clock.uptime_secs() / 86_400);
@@ -197,7 +197,7 @@ impl<'a> Facts<'a> {
         report
             .field("mem_fragmentation_ratio", format_args!("{:.2}", memory.fragmentation_ratio()));
         report.field("mem_fragmentation_bytes", memory.fragmentation_bytes());
-        report.field("mem_not_counted_for_evict", memory.journal);
+        report.field("mem_not_counted_for_evict", memory.journal + crate::memory::exempt_bytes());
         report.field("mem_clients_slaves", memory.replicas);
         report.field("mem_clients_normal", memory.clients);
         report.field("mem_allocator", "mimalloc");

@@ -1,5 +1,7 @@
 //! MEMORY, and the breakdown that INFO shares with it.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Telemetry;
 use super::census::{Census, DbCensus};
 use crate::commands::prelude::*;
@@ -50,7 +52,7 @@ impl Breakdown {
             used,
             peak,
             resident: memory::resident_bytes().unwrap_or(used),
-            startup: engine.service::<Telemetry>().startup_bytes,
+            startup: engine.service::<Telemetry>().startup_bytes.load(Relaxed),
             clients,
             replicas,
             journal: engine.journal.buffered_bytes(),

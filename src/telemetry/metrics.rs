@@ -33,7 +33,7 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("maxmemory", "redis_config_maxmemory", "The memory limit, or zero."),
     ("mem_fragmentation_ratio", "redis_mem_fragmentation_ratio", "Resident memory over allocated memory."),
     ("mem_fragmentation_bytes", "redis_mem_fragmentation_bytes", "Resident memory less allocated memory."),
-    ("mem_not_counted_for_evict", "redis_mem_not_counted_for_eviction_bytes", "Memory in journal buffers."),
+    ("mem_not_counted_for_evict", "redis_mem_not_counted_for_eviction_bytes", "Memory in journal buffers, or kept only for a running snapshot."),
     ("mem_clients_normal", "redis_mem_clients_normal", "Memory in clients' buffers."),
     ("mem_clients_slaves", "redis_mem_clients_slaves", "Memory in replicas' buffers."),
     ("lazyfree_pending_objects", "redis_lazyfree_pending_objects", "Values waiting to be freed."),

@@ -16,6 +16,8 @@ mod streams;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -47,7 +49,7 @@ const RATE_SAMPLES: usize = 4;
 pub struct Telemetry {
     /// Identifies this run of the process.
     run_id: String,
-    startup_bytes: u64,
+    startup_bytes: AtomicU64,
     slowlog: Mutex<Slowlog>,
     spikes: Mutex<Spikes>,
     /// Commands run, bytes read and bytes written, at the last few samples.
@@ -60,7 +62,7 @@ impl Default for Telemetry {
     fn default() -> Self {
         Self {
             run_id: crate::random_id(),
-            startup_bytes: crate::memory::used_bytes(),
+            startup_bytes: AtomicU64::default(),
             slowlog: Mutex::default(),
             spikes: Mutex::default(),
             traffic: Mutex::default(),
@@ -111,6 +113,7 @@ impl Telemetry {
 impl Service for Telemetry {
     fn start(&self, engine: &Arc<Engine>) -> Result<(), String> {
         http::start(engine)?;
+        self.startup_bytes.store(crate::memory::used_bytes(), Relaxed);
         engine.control.spawn(metrics_task(engine.clone()));
         if engine.config().metrics_port.is_some() {
             engine.control.spawn(streams::run(engine.clone()));

@@ -68,7 +68,9 @@ fn acceptor(config: &Config) -> Result<TlsAcceptor> {
         .and_then(|builder| {
             builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
         })
-        .map_err(|error| format!("cannot use tls-cert-file with tls-key-file: {error}"))?;
+        .map_err(|error| {
+            format!("cannot use tls-cert-file with tls-key-file: {}", explain(&error))
+        })?;
     server.ignore_client_order = config.tls_prefer_server_ciphers;
     server.session_storage = match config.tls_session_cache_size {
         size @ 1.. if config.tls_session_caching => ServerSessionMemoryCache::new(size),
@@ -94,12 +96,23 @@ fn connector(config: &Config) -> Result<TlsConnector> {
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let client = match identity {
-        Some(Identity { chain, key }) => builder
-            .with_client_auth_cert(chain, key)
-            .map_err(|error| format!("cannot use the client certificate with its key: {error}"))?,
+        Some(Identity { chain, key }) => {
+            builder.with_client_auth_cert(chain, key).map_err(|error| {
+                format!("cannot use the client certificate with its key: {}", explain(&error))
+            })?
+        }
         None => builder.with_no_client_auth(),
     };
     Ok(Arc::new(client).into())
+}
+
+fn explain(error: &rustls::Error) -> String {
+    match error.to_string() {
+        text if text.contains("UnsupportedCertVersion") => {
+            "the certificate is X.509 version 1; issue it again with an extension".into()
+        }
+        text => text,
+    }
 }
 
 fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {

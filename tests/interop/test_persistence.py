@@ -96,11 +96,14 @@ def test_migrate_there_and_back(lab: Lab, peer: Kind) -> None:
 
 @peers
 def test_elements_whose_encoding_the_peers_dispute(lab: Lab, peer: Kind) -> None:
-    skerry = lab.start(Kind.SKERRY, "--rdb-version", 10, "--list-max-listpack-size", -5)
+    version = 80 if peer is Kind.VALKEY else 10
+    skerry = lab.start(Kind.SKERRY, "--rdb-version", version, "--list-max-listpack-size", -5)
     element = b"x" * 16378
     skerry.call("RPUSH", "several", "a", element, "b")
     skerry.call("RPUSH", "alone", element)
+    skerry.call("XADD", "stream", "1-1", "f", element)
     skerry.call("SAVE")
     new = lab.start(peer, "--sanitize-dump-payload", "yes", dir=skerry.dir)
     assert new.call("RPOP", "several", 3) == [b"b", element, b"a"]
     assert new.call("RPOP", "alone") == element
+    assert new.call("XREVRANGE", "stream", "+", "-") == [[b"1-1", [b"f", element]]]

@@ -235,17 +235,20 @@ fn a_full_disk_refuses_writes_until_it_has_room() {
     for policy in ["everysec", "always"] {
         let mut server = logging(policy);
         let (mut writer, mut other) = (server.client(), server.client());
-        writer.check("SET a 1");
+        writer.check("CONFIG SET rdbcompression no\nSET a 1\nSETRANGE bulk 1000000 x");
         server.limit_file_size(Some(100_000));
         writer.send_args(&["SET", "big", &"x".repeat(200_000)]);
         other.await_info("aof_last_write_status", "err");
         other.check("SET a 2 -> -MISCONF Errors writing to the AOF file: ...\nGET a -> \"1\"");
+        other.check("WAIT 1 1 -> 0\nBGREWRITEAOF");
+        other.await_info("aof_last_bgrewrite_status", "err");
         if policy == "always" {
             writer.socket().set_nonblocking(true).unwrap();
             assert!(writer.try_receive().is_err(), "a reply came before its sync");
             writer.socket().set_nonblocking(false).unwrap();
         }
-        server.limit_file_size(None);
+        // Room for the log's end is enough, although a new base would not fit.
+        server.limit_file_size(Some(500_000));
         writer.check("-> OK");
         other.eventually("SET b 1 -> OK");
         server.restart();
@@ -279,4 +282,41 @@ fn two_servers_cannot_write_one_log() {
         r#"CONFIG SET appendonly yes -> -ERR ...another server is using it...
         CONFIG GET appendonly -> ["appendonly", "no"]"#,
     );
+}
+
+#[test]
+fn a_refused_setting_leaves_the_log_open() {
+    let other = logging("no");
+    let mut server = Server::with_args(&[&ON[..], &["--enable-protected-configs", "yes"]].concat());
+    let mut client = server.client();
+    client.check(&format!(
+        "SET a 1
+        CONFIG SET rdb-key-save-delay 10000000
+        CONFIG SET dir {} -> -ERR ...another server is using it...
+        CONFIG SET appendonly no tls-cert-file absent tls-replication yes -> -ERR ...
+        SET b 1",
+        other.dir().display()
+    ));
+    assert_eq!(client.info_number("aof_rewrites"), 1);
+    server.restart();
+    server.client().check("DBSIZE -> 2");
+}
+
+#[test]
+fn an_emptied_base_is_damage() {
+    let mut server = logging("everysec");
+    server.terminate();
+    fs::write(part(&server, "1.base.rdb"), "").unwrap();
+    let cause = "1.base.rdb: at offset 0: the data ends too soon";
+    assert!(server.fail_to_start(&ON).contains(cause));
+    assert!(check_file(&part(&server, "1.base.rdb")).1.contains(cause));
+}
+
+#[test]
+fn a_torn_end_is_cut_even_if_there_is_no_room_to_keep_it() {
+    let mut server = with_increments(&[&format!("{SET_A}{}", &INCR_A[..18])]);
+    std::os::unix::fs::symlink("/dev/full", part(&server, "1.incr.aof.torn-1.tmp")).unwrap();
+    server.restart_with(&ON);
+    server.client().check("INCR a -> 2");
+    assert!(server.log().contains("18 bytes after that could not be kept"));
 }

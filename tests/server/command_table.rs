@@ -13,7 +13,7 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const MISSING: &[(&[&str], &str)] = &[
     (
         &["CLUSTER MEET", "ASKING", "READONLY", "READWRITE", "RESTORE-ASKING"],
-        "There is no cluster mode, nor the rest of `CLUSTER`. One server uses every core.",
+        "There is no cluster mode. `CLUSTER` has only the subcommands below, by which clients find that out.",
     ),
     (
         &["MODULE LOAD", "MODULE LOADEX", "MODULE UNLOAD"],

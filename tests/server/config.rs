@@ -210,3 +210,29 @@ fn a_unix_socket_and_a_pid_file_live_in_dir_until_shutdown() {
     assert!(server.wait().success());
     assert!(!dir.join("pid").exists() && !dir.join("sock").exists());
 }
+
+#[test]
+fn a_rewrite_lets_a_password_file_be_changed_or_overridden() {
+    let mut server = Server::stopped();
+    fs::write(server.dir().join("password"), "one").unwrap();
+    fs::write(server.dir().join("main.conf"), "requirepass old\nrequirepass-file password\n")
+        .unwrap();
+    server.set_env("SKERRY_HOST", "of another tool");
+    server.restart_with(&["main.conf"]);
+    server.client().check("AUTH one -> OK\nACL SETUSER default -flushall\nCONFIG REWRITE -> OK");
+
+    fs::write(server.dir().join("password"), "two").unwrap();
+    server.restart();
+    server.client().check(
+        "PING -> -NOAUTH...
+        AUTH one -> -WRONGPASS...
+        AUTH two -> OK
+        FLUSHALL -> -NOPERM...
+        CONFIG SET requirepass three hz 1000
+        CONFIG REWRITE -> OK",
+    );
+    server.restart();
+    server
+        .client()
+        .check("AUTH two -> -WRONGPASS...\nAUTH three -> OK\nCONFIG GET hz -> [_, \"500\"]");
+}

@@ -1,3 +1,4 @@
+use crate::support::disk::make_pipe;
 use crate::support::{Client, Server, check, eventually};
 
 const VALUE_BYTES: usize = 2_000;
@@ -203,4 +204,30 @@ fn input_past_a_limit_is_refused_under_a_memory_cap() {
         sender.check("-> -ERR Protocol error: invalid ...");
     }
     client.check("DBSIZE -> 2");
+}
+
+#[test]
+fn what_a_snapshot_keeps_causes_no_eviction_and_no_refusal() {
+    let (server, mut client) = limited("allkeys-lru");
+    fill(&mut client, "old", 1_200, "");
+    make_pipe(&server.dir().join("dump.rdb.tmp"));
+    client.check("BGSAVE\nCONFIG RESETSTAT");
+    assert_eq!(fill(&mut client, "new", 100, ""), 100);
+    assert!((50..200).contains(&client.info_number("evicted_keys")));
+    client.check("FLUSHALL\nCONFIG RESETSTAT");
+    assert_eq!(fill(&mut client, "newer", 500, ""), 500);
+    assert_eq!(client.info_number("evicted_keys"), 0);
+}
+
+#[test]
+fn a_paused_write_waits_for_eviction_instead_of_being_refused() {
+    let (server, mut client) = limited("allkeys-lru");
+    fill(&mut client, "k", 900, "");
+    let limit = client.info_number("maxmemory") - ROOM_BYTES / 2;
+    client.check(&format!("CLIENT PAUSE 100000 WRITE\nCONFIG SET maxmemory {limit}"));
+    let mut writer = server.client();
+    writer.send("SET a 1");
+    client.await_info("blocked_clients", 1);
+    client.check("CLIENT UNPAUSE");
+    writer.check("-> OK");
 }

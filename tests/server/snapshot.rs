@@ -236,6 +236,39 @@ fn flushed_data_does_not_come_back() {
 }
 
 #[test]
+fn a_flush_takes_the_place_of_a_running_save() {
+    let mut server = Server::with_args(&RULES);
+    let (mut client, mut saver) = (server.client(), server.client());
+    client.check("DEBUG POPULATE 3000\nCONFIG SET rdb-key-save-delay 1000");
+    saver.send("SAVE");
+    client.await_info("rdb_saves", 1);
+    client.check("FLUSHALL");
+    saver.check("-> OK");
+    server.restart();
+    server.client().check("DBSIZE -> 0");
+}
+
+#[test]
+fn a_replica_saves_what_a_full_sync_brought() {
+    let (primary, mut replica) = (Server::start(), Server::with_args(&RULES));
+    primary.client().check("SET a 1");
+    replica.client().check(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    replica.await_log("Saved the snapshot");
+    replica.restart();
+    replica.client().check("DBSIZE -> 1");
+}
+
+#[test]
+fn a_hang_up_is_ignored() {
+    let mut server = Server::with_args(&RULES);
+    server.client().check("SET a 1");
+    server.signal(crate::support::Signal::HUP);
+    server.terminate();
+    server.restart();
+    server.client().check("DBSIZE -> 1");
+}
+
+#[test]
 fn shutting_down_saves_as_the_rules_and_options_say() {
     for (rules, command, keys) in [
         ("3600 1", None, 1),

@@ -104,3 +104,37 @@ fn a_woken_command_is_answered_between_earlier_invalidations_and_its_own() {
         "#,
     );
 }
+
+#[test]
+fn noloop_hides_only_the_clients_own_writes() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON NOLOOP \n GET k \n MULTI \n SET k 1 \n GET k \n EXEC");
+    writer.check("SET k 2");
+    cache.check(r#"-> push["invalidate", ["k"]]"#);
+
+    writer.check("DEBUG SET-ACTIVE-EXPIRE 0 \n SET brief 1 PX 1 \n DEBUG SLEEP 0.01");
+    cache.check("GET brief -> nil");
+    writer.check("SET brief 1 PX 1 \n DEBUG SLEEP 0.01");
+    cache.check(
+        r#"
+        -> push["invalidate", ["brief"]]
+        CLIENT TRACKING OFF
+        CLIENT TRACKING ON BCAST NOLOOP
+        EXISTS brief -> 0
+        -> push["invalidate", ["brief"]]
+        "#,
+    );
+}
+
+#[test]
+fn a_read_is_invalidated_by_a_later_write_of_its_own_unit() {
+    let server = Server::start();
+    server.client_resp3().check(
+        r#"
+        CLIENT TRACKING ON
+        EVAL "redis.call('GET', 'k') redis.call('SET', 'k', 1)" 0 -> nil
+        -> push["invalidate", ["k"]]
+        "#,
+    );
+}

@@ -3,7 +3,7 @@
 use std::mem;
 
 use super::Ctx;
-use super::effects::Notice;
+use super::effects::{Author, Notice};
 use super::rollback::Undo;
 use crate::engine::shard::DbKey;
 use crate::keyspace::{Db, ShardId};
@@ -89,7 +89,7 @@ impl Ctx<'_> {
         let watched = state.watchers.keys().filter(|DbKey(of, key)| *of == db && is_alive(key));
         let awaited = state.waiters.keys().filter(|DbKey(of, _)| *of == db);
         watched
-            .map(|key| Notice::Changed(shard, key.clone()))
+            .map(|key| Notice::Changed(shard, key.clone(), Author::Client))
             .chain(awaited.cloned().map(Notice::Stirred))
             .collect()
     }

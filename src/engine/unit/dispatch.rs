@@ -200,12 +200,13 @@ impl Ctx<'_> {
             Ok(command) => command,
             Err(error) => return ControlFlow::Break(Err(error)),
         };
-        let is_over_limit = self.is_over_memory_limit();
-        if is_over_limit && may_evict && self.may_evict() {
+        let conditions = self.engine.conditions();
+        // While writes are held back, so is eviction. Memory is judged when they go on.
+        let is_over_limit = self.is_over_memory_limit() && !conditions.holds_writes();
+        if is_over_limit && may_evict && self.may_evict(conditions) {
             return ControlFlow::Continue(Obstacle::Memory);
         }
         self.was_out_of_memory = is_over_limit && (may_evict || self.was_out_of_memory);
-        let conditions = self.engine.conditions();
         if self.was_out_of_memory || !conditions.is_empty() {
             match self.restrain(command, request.args) {
                 Ok(None) => {}

@@ -5,7 +5,7 @@
 //! WATCH, tracking, keyspace events, blocked clients and the journal. A command has no other way
 //! to reach a key, so it cannot forget any of them.
 
-use super::{Ctx, Event};
+use super::{Author, Ctx, Event};
 use crate::engine::{Counter, Flags};
 use crate::keyspace::{Db, Entry, ShardId};
 use crate::protocol::{Args, Error, Result};
@@ -280,7 +280,7 @@ impl Ctx<'_> {
     #[inline]
     pub(super) fn after_change(&mut self, shard: ShardId, key: &[u8], event: Event) {
         self.mark_changed();
-        self.announce_change(shard, key, event);
+        self.announce_change(shard, key, event, Author::Client);
     }
 }
 

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::door::{Place, Purpose};
-use super::{Ctx, Event};
+use super::{Author, Ctx, Event};
 use crate::keyspace::Entry;
 use crate::protocol::{Error, Result};
 use crate::structures::table::Slot;
@@ -118,7 +118,7 @@ impl<T: Typed> Edit<'_, '_, T> {
         };
         ctx.mark_changed();
         if let Some((&first, rest)) = events.split_first() {
-            ctx.announce_change(place.shard, key, first);
+            ctx.announce_change(place.shard, key, first, Author::Client);
             rest.iter().for_each(|&event| ctx.notify(key, event));
         }
         if is_exhausted {

@@ -44,9 +44,19 @@ impl Event {
     event_classes!(generic => GENERIC, string => STRING, list => LIST, set => SET, hash => HASH, zset => ZSET, stream => STREAM);
 }
 
+/// Who made a change. A client can ask not to hear of its own.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::engine) enum Author {
+    /// Expiry or eviction, even if a client's command set it off.
+    Server,
+    Client,
+}
+
 pub(super) enum Notice {
     /// For watchers, trackers and waiters.
-    Changed(ShardId, DbKey),
+    Changed(ShardId, DbKey, Author),
+    /// For trackers. It keeps its place among the changes, which make them forget a key.
+    Read(ShardId, Box<[u8]>),
     /// For waiters only: the key's whole database was exchanged, or a stream's groups changed.
     Stirred(DbKey),
     /// For trackers: forget everything.
@@ -157,14 +167,27 @@ impl Ctx<'_> {
     }
 
     #[inline]
-    pub(in crate::engine) fn announce_change(&mut self, shard: ShardId, key: &[u8], event: Event) {
-        if self.shards.get(shard).is_observed() || self.engine.trackers.any_broadcast() {
-            self.session
-                .effects
-                .notices
-                .push(Notice::Changed(shard, DbKey(self.session.db, key.into())));
+    pub(in crate::engine) fn announce_change(
+        &mut self,
+        shard: ShardId,
+        key: &[u8],
+        event: Event,
+        author: Author,
+    ) {
+        // A tracking client may have read the key earlier in this very unit.
+        if self.shards.get(shard).is_observed()
+            || self.engine.trackers.any_broadcast()
+            || self.session.tracking.is_on()
+        {
+            let key = DbKey(self.session.db, key.into());
+            self.session.effects.notices.push(Notice::Changed(shard, key, author));
         }
         self.notify(key, event);
+    }
+
+    pub(in crate::engine) fn announce_read(&mut self, key: &[u8]) {
+        let shard = self.shard_of(key);
+        self.session.effects.notices.push(Notice::Read(shard, key.into()));
     }
 
     #[inline]
@@ -203,15 +226,16 @@ impl Ctx<'_> {
         let (mut messages, mut changed) = (Vec::new(), Vec::new());
         for notice in mem::take(&mut self.session.effects.notices) {
             match notice {
-                Notice::Changed(shard, key) => {
-                    self.invalidate(shard, &key.1);
+                Notice::Changed(shard, key, author) => {
+                    self.invalidate(shard, &key.1, author);
                     let shard = self.shards.get_mut(shard);
                     shard.watchers.trip(&key);
                     if shard.waiters.contains(&key) {
                         self.session.effects.ready.push_back(key.clone());
                     }
-                    changed.push(key.1);
+                    changed.push((key.1, author));
                 }
+                Notice::Read(shard, key) => self.remember_read(shard, key),
                 Notice::Stirred(key) => self.session.effects.ready.push_back(key),
                 Notice::Flushed => self.invalidate_everything(),
                 Notice::Message(message) => messages.push(message),

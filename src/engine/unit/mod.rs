@@ -20,8 +20,8 @@ use std::sync::Arc;
 
 pub use self::door::Expiry;
 pub(super) use self::door::Place;
-pub(super) use self::effects::Effects;
 pub use self::effects::Event;
+pub(super) use self::effects::{Author, Effects};
 use super::actor::{Turn, Turns};
 use super::clock::Tick;
 use super::stats::Counter;
@@ -195,16 +195,24 @@ impl<'a> Ctx<'a> {
     /// The unit must hold every turn.
     pub fn reconfigure(&mut self, config: Config) -> Result {
         let (old, new) = (self.engine.config(), Arc::new(config));
-        let mut switch = |from: &Config, to: &Arc<Config>| {
-            self.engine.set_config(to.clone());
-            self.session.refresh_config();
-            self.engine.services().try_for_each(|service| service.reconfigure(self, from))
-        };
-        switch(&old, &new).inspect_err(|_| {
-            if let Err(error) = switch(&new, &old) {
-                tracing::error!(%error, "Could not restore the previous settings");
+        self.adopt_config(&new);
+        let engine = self.engine;
+        for (followed, service) in engine.services().enumerate() {
+            let Err(refusal) = service.reconfigure(self, &old) else { continue };
+            self.adopt_config(&old);
+            for service in engine.services().take(followed) {
+                if let Err(error) = service.reconfigure(self, &new) {
+                    tracing::error!(%error, "Could not restore the previous settings");
+                }
             }
-        })
+            return Err(refusal);
+        }
+        Ok(())
+    }
+
+    fn adopt_config(&mut self, config: &Arc<Config>) {
+        self.engine.set_config(config.clone());
+        self.session.refresh_config();
     }
 
     /// The broker, for a command whose scope includes it.

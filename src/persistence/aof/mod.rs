@@ -180,11 +180,17 @@ impl Aof {
 
     /// Sends the journal to a new increment. `ctx` holds every turn.
     fn rotate(&self, ctx: &Ctx, store: &Store, manifest: &Manifest) -> io::Result<Arc<Increment>> {
-        let old = self.open();
+        let (old, conditions) = (self.open(), ctx.engine().conditions());
         let old_part = old.as_ref().map(|old| &old.part);
         let is_old_listed = old_part.is_some_and(|part| manifest.increments.contains(part));
         let standing = match old.as_ref().map(|old| (old.sync(), old.standing())) {
             Some((Ok(()), Standing::Sound)) if is_old_listed => Standing::Sound,
+            // Its unwritten end needs only a little room, where a gap would need a whole new base.
+            Some((Err(error), Standing::Sound))
+                if is_old_listed && !conditions.contains(Conditions::SHUTTING_DOWN) =>
+            {
+                return Err(error);
+            }
             _ if ctx.engine().conditions().contains(Conditions::LOG_FAILED) => Standing::AfterGap,
             _ => Standing::Starting,
         };

@@ -1,6 +1,7 @@
 //! Loads the log: its snapshot into fresh databases, and its commands through their own handlers.
 
 use std::fs::File;
+use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
@@ -45,7 +46,8 @@ pub fn walk(path: &Path, progress: &Progress, visitor: &mut dyn Visitor) -> io::
     let (file_bytes, end) = (file.metadata()?.len(), len_before_zeros(&file)?);
     let mut input = BufReader::with_capacity(READ_BUFFER_BYTES, progress.watch(&file));
     let mut start = 0;
-    if rdb::has_signature(input.fill_buf()?) {
+    // By its name too, so that a snapshot which was emptied does not pass for an empty log.
+    if rdb::has_signature(input.fill_buf()?) || path.extension().is_some_and(|end| end == "rdb") {
         visitor.snapshot(&mut input)?;
         start = (&file).stream_position()? - input.buffer().len() as u64;
     }
@@ -96,19 +98,25 @@ fn paths(ctx: &Ctx) -> io::Result<Vec<PathBuf>> {
 fn cut_torn_end(path: &Path, walked: Walked) -> io::Result<()> {
     let name = |attempt| path.with_added_extension(format!("torn-{attempt}"));
     let kept = (1_u64..).map(name).find(|name| !name.exists()).expect("a free name");
-    let (mut file, mut draft) =
-        (File::options().read(true).write(true).open(path)?, Draft::of(&kept)?);
+    let mut file = File::options().read(true).write(true).open(path)?;
     file.seek(SeekFrom::Start(walked.whole_bytes))?;
-    io::copy(&mut file, &mut draft)?;
-    draft.commit()?;
+    let copied = Draft::of(&kept)
+        .and_then(|mut draft| io::copy(&mut file, &mut draft).and_then(|_| draft.commit()));
+    // A full disk is what most often tears a log, and must not keep the server from starting.
+    let fate = match copied {
+        Ok(()) => format!("are in {}", kept.display()),
+        Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) => {
+            format!("could not be kept: {error}")
+        }
+        Err(error) => return Err(error),
+    };
     file.set_len(walked.whole_bytes)?;
     file.sync_all()?;
     tracing::warn!(
-        "{} had a torn end. It was cut at offset {}, and the {} bytes after that are in {}",
+        "{} had a torn end. It was cut at offset {}, and the {} bytes after that {fate}",
         path.display(),
         walked.whole_bytes,
         walked.torn_bytes(),
-        kept.display()
     );
     Ok(())
 }

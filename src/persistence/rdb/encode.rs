@@ -5,7 +5,7 @@ use std::io::Result;
 use super::stream::kind_for;
 use super::writer::Writer;
 use super::{Version, kind};
-use crate::structures::listpack::{Element, Listpack};
+use crate::structures::listpack::Element;
 use crate::value::View;
 use crate::value::hash::Hash;
 use crate::value::list::List;
@@ -49,7 +49,7 @@ impl Encoder<'_, '_> {
     }
 
     fn list(&mut self, list: &List) -> Result<()> {
-        if !list.nodes().all(|node| node.len() == 1 || is_portable(node)) {
+        if !list.nodes().all(|node| node.len() == 1 || node.is_portable()) {
             self.begin(kind::LIST)?;
             self.out.count(list.len())?;
             return list.iter().try_for_each(|element| self.element(element));
@@ -57,7 +57,7 @@ impl Encoder<'_, '_> {
         self.begin(kind::LIST_OF_NODES)?;
         self.out.count(list.nodes().count())?;
         for node in list.nodes() {
-            if is_portable(node) {
+            if node.is_portable() {
                 self.out.length(kind::PACKED_NODE)?;
                 self.out.string(node.as_bytes())?;
             } else {
@@ -72,7 +72,7 @@ impl Encoder<'_, '_> {
         if let Some(ints) = set.as_intset() {
             return self.blob(kind::SET_INTSET, ints.as_bytes());
         }
-        if let Some(pack) = set.as_listpack().filter(|pack| is_portable(pack))
+        if let Some(pack) = set.as_listpack().filter(|pack| pack.is_portable())
             && self.out.version() >= Version::REDIS_7_2
         {
             return self.blob(kind::SET_LISTPACK, pack.as_bytes());
@@ -83,7 +83,7 @@ impl Encoder<'_, '_> {
     }
 
     fn zset(&mut self, zset: &SortedSet) -> Result<()> {
-        if let Some(pack) = zset.as_listpack().filter(|pack| is_portable(pack)) {
+        if let Some(pack) = zset.as_listpack().filter(|pack| pack.is_portable()) {
             return self.blob(kind::ZSET_LISTPACK, pack.as_bytes());
         }
         self.begin(kind::ZSET)?;
@@ -96,7 +96,7 @@ impl Encoder<'_, '_> {
     }
 
     fn hash(&mut self, hash: &Hash) -> Result<()> {
-        if let Some(pack) = hash.as_listpack().filter(|pack| is_portable(pack)) {
+        if let Some(pack) = hash.as_listpack().filter(|pack| pack.is_portable()) {
             return self.blob(kind::HASH_LISTPACK, pack.as_bytes());
         }
         match hash.next_expiry_ms() {
@@ -137,12 +137,4 @@ impl Encoder<'_, '_> {
         self.element(name)?;
         self.element(value)
     }
-}
-
-/// Whether Redis and Valkey read this listpack alike. They differ on how an element of one of
-/// these lengths ends.
-fn is_portable(pack: &Listpack) -> bool {
-    const DISPUTED_BYTES: [usize; 3] = [16_378, 2_097_146, 268_435_450];
-    pack.byte_len() < DISPUTED_BYTES[0]
-        || pack.iter().all(|element| !DISPUTED_BYTES.contains(&element.text().len()))
 }

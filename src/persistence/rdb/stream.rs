@@ -27,7 +27,13 @@ impl Writer<'_> {
         self.count(log.node_count())?;
         for node in log.nodes() {
             self.string(&node.master_id().to_bytes())?;
-            self.string(node.as_listpack().as_bytes())?;
+            // Unlike the other types, a stream has no form but listpacks.
+            match node.as_listpack() {
+                pack if self.version() == Version::VALKEY_9 && !pack.is_portable() => {
+                    self.string(&pack.to_valkey_bytes())?;
+                }
+                pack => self.string(pack.as_bytes())?,
+            }
         }
         let History { last_id, max_deleted_id, entries_added } = log.history();
         self.count(log.len())?;

@@ -247,12 +247,24 @@ pub(super) fn last_entry_len(bytes: &[u8]) -> usize {
 pub(super) fn take_untrusted<'a>(entries: &mut &'a [u8]) -> Option<(Element<'a>, bool)> {
     let (element, body_len) = decode(entries)?;
     let rest = &entries[body_len..];
-    let (usual, fewest) = (entry_len(body_len) - body_len, body_len.ilog2() as usize / 7 + 1);
+    let (usual, fewest) = (entry_len(body_len) - body_len, fewest_groups(body_len));
     let groups = [usual, fewest].into_iter().find(|&groups| {
         back_length_bytes(body_len, groups).eq(rest.iter().copied().take(groups))
     })?;
     *entries = &rest[groups..];
     Some((element, groups == usual))
+}
+
+/// Moves one entry from `entries` to `out`, with the back-length that Valkey would give it.
+pub(super) fn move_as_valkey(entries: &mut &[u8], out: &mut Vec<u8>) -> Option<()> {
+    let (_, body_len) = decode(entries)?;
+    out.extend_from_slice(&entries.split_off(..entry_len(body_len))?[..body_len]);
+    out.extend(back_length_bytes(body_len, fewest_groups(body_len)));
+    Some(())
+}
+
+fn fewest_groups(body_len: usize) -> usize {
+    body_len.ilog2() as usize / 7 + 1
 }
 
 /// The element that `bytes` starts with, and the size of its head and string.

@@ -19,7 +19,7 @@ use std::{fmt, iter, mem};
 use smallvec::SmallVec;
 
 pub use self::element::{Element, Text};
-use self::element::{Encoded, decode, entry_len, last_entry_len, take_untrusted};
+use self::element::{Encoded, decode, entry_len, last_entry_len, move_as_valkey, take_untrusted};
 
 const HEADER_LEN: usize = 6;
 const TERMINATOR: u8 = 0xFF;
@@ -72,6 +72,23 @@ impl Listpack {
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.0[..self.byte_len()]
+    }
+
+    /// Whether Redis and Valkey would write the same bytes. They differ on how an element of one
+    /// of three lengths ends.
+    pub fn is_portable(&self) -> bool {
+        const DISPUTED_BYTES: [usize; 3] = [16_378, 2_097_146, 268_435_450];
+        self.byte_len() < DISPUTED_BYTES[0]
+            || self.iter().all(|element| !DISPUTED_BYTES.contains(&element.text().len()))
+    }
+
+    pub fn to_valkey_bytes(&self) -> Vec<u8> {
+        let (mut bytes, mut entries) = (self.0[..HEADER_LEN].to_vec(), self.iter().entries);
+        while move_as_valkey(&mut entries, &mut bytes).is_some() {}
+        bytes.push(TERMINATOR);
+        let byte_len = bytes.len() as u32;
+        bytes[..4].copy_from_slice(&byte_len.to_le_bytes());
+        bytes
     }
 
     /// The size of [`Listpack::as_bytes`].

@@ -79,7 +79,7 @@ fn has_the_bytes_that_redis_writes() {
 }
 
 #[test]
-fn reads_both_back_lengths_of_16383_and_writes_that_of_redis() {
+fn reads_and_writes_both_back_lengths_of_16383() {
     let with = |back_length: &[u8]| {
         let header = (16_390 + back_length.len() as u32).to_le_bytes();
         [&header[..], b"\x01\0\xf0\xfa\x3f\0\0", &[b'x'; 16_378], back_length, b"\xff"].concat()
@@ -87,6 +87,7 @@ fn reads_both_back_lengths_of_16383_and_writes_that_of_redis() {
     let (redis, valkey) = (with(b"\0\xff\xff"), with(b"\x7f\xff"));
     for bytes in [&redis, &valkey] {
         assert_eq!(Listpack::from_bytes(&bytes[..]).unwrap().as_bytes(), redis);
+        assert_eq!(Listpack::from_bytes(&bytes[..]).unwrap().to_valkey_bytes(), valkey);
     }
 }
 
