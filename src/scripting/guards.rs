@@ -22,6 +22,7 @@ pub const GUARDS: &[(&str, &str, Guard)] = &[
     ("_G", "rawset", writes_raw),
     ("_G", "setmetatable", writes_raw),
     ("_G", "unpack", unpacks),
+    ("table", "foreach", reads_raw),
     ("table", "insert", writes_raw),
     ("string", "find", finds),
     ("string", "gfind", matches_pattern),

@@ -228,4 +228,6 @@ fn compile(sandbox: &mut Sandbox, source: &[u8], time_limit: Option<Duration>) -
 
 fn release(sandbox: &mut Sandbox, functions: &[Function]) {
     functions.iter().for_each(|function| sandbox.release(function.code));
+    // Their upvalues can hold any amount, and nothing need run again to set the collector going.
+    sandbox.collect();
 }

@@ -19,6 +19,7 @@ const NOT_FROM_SCRIPT: Error = Error::fixed("ERR This Redis command is not allow
 const NO_WRITES: Error = Error::fixed("ERR Write commands are not allowed from read-only scripts.");
 const MAY_WRITE: Error =
     Error::fixed("ERR Can not execute a script with write flag using *_ro command.");
+const IRREVERSIBLE: Error = Error::fixed("ERR MIGRATE cannot be rolled back");
 const STALE: Error = Error::fixed("ERR Can not execute the command on a stale replica");
 
 /// What no longer stands in the way of a script that has started.
@@ -166,6 +167,9 @@ impl Run<'_, '_> {
             && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
         {
             return Err(NO_WRITES);
+        }
+        if self.flags.contains(ScriptFlags::ROLLBACK) && command.name == "migrate" {
+            return Err(IRREVERSIBLE);
         }
         // After its first write a script is allowed every other, or it would be left half done.
         if flags.contains(Flags::WRITE) && !self.has_written {

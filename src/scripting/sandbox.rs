@@ -177,7 +177,7 @@ impl Sandbox {
     }
 
     #[cold]
-    fn collect(&mut self) {
+    pub fn collect(&mut self) {
         // The next script would replace these, but they may be what holds the memory.
         if self.kind == Kind::Script {
             self.unlimited(|stack, globals, _| {

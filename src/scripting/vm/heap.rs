@@ -5,7 +5,7 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 
-use super::Shared;
+use super::{Shared, native};
 
 /// No string or table may reach 2 GiB, whatever the limit. Stock Lua counts some lengths in a C
 /// `int`, and a table has passed this size by the time that growing it would raise an error.
@@ -14,6 +14,8 @@ const MAX_BLOCK_BYTES: usize = i32::MAX as usize;
 const ALIGNMENT: usize = 8;
 /// Garbage below this is left to the incremental collector.
 const TOLERATED_GARBAGE_BYTES: usize = 1 << 20;
+/// Smaller blocks cannot fill a heap between two polls.
+const LARGE_BLOCK_BYTES: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Heap {
@@ -125,7 +127,7 @@ pub(super) unsafe extern "C" fn reallocate(
     new_size: usize,
 ) -> *mut c_void {
     // SAFETY: promised by the caller.
-    let heap = unsafe { &(*shared.cast::<Shared>()).heap };
+    let Shared { heap, main_thread, .. } = unsafe { &*shared.cast() };
     if new_size > old_size
         && (new_size - old_size > heap.spare_bytes() || new_size > MAX_BLOCK_BYTES)
     {
@@ -135,6 +137,13 @@ pub(super) unsafe extern "C" fn reallocate(
         heap.is_exhausted.set(true);
     }
     heap.used.set(heap.used.get() + new_size - old_size);
+    if new_size >= LARGE_BLOCK_BYTES
+        && heap.is_tight()
+        && let Some(state) = main_thread.get()
+    {
+        // SAFETY: the main thread outlives every allocation that grows.
+        unsafe { native::poll_at_once(state.as_ptr()) };
+    }
     let layout =
         |size| Layout::from_size_align(size, ALIGNMENT).expect("a size near the largest block");
     // SAFETY: `block` has the layout that it was allocated with, and no size is zero.

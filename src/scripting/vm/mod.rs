@@ -10,6 +10,7 @@
 //! - A native function returns its error as a value, and a frame that owns nothing raises it
 //!   ([`native`]).
 
+mod brackets;
 mod heap;
 mod native;
 mod stack;
@@ -34,6 +35,7 @@ const COLLECTOR_PERCENT: c_int = 200;
 #[derive(Default)]
 struct Shared {
     heap: Heap,
+    main_thread: Cell<Option<NonNull<ffi::lua_State>>>,
     /// Set for the length of [`Vm::call`].
     host: Cell<Option<NonNull<dyn Host>>>,
     native_calls: Cell<u32>,
@@ -75,7 +77,9 @@ impl Vm {
             ffi::lua_pushcclosure(state.as_ptr(), native::locate_error, 0);
             state
         };
-        Self { state, shared }
+        let vm = Self { state, shared };
+        vm.shared().main_thread.set(Some(state));
+        vm
     }
 
     /// The main stack, which keeps its values until [`Vm::tidy`].

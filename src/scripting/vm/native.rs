@@ -153,8 +153,8 @@ impl Stack<'_> {
     /// thread at every native call, so neither `pcall` nor new coroutines keep the script alive.
     fn poll(&mut self, host: &mut dyn Host) -> Result<(), Raise> {
         if host.must_stop() {
-            // SAFETY: this only stores the hook.
-            unsafe { ffi::lua_sethook(self.state, Some(hook), ffi::LUA_MASKCOUNT, 1) };
+            // SAFETY: the stack's thread is running.
+            unsafe { poll_at_once(self.state) };
             self.shared.native_calls.set(CALLS_PER_POLL - 1);
             return Err(Raise::Stop);
         }
@@ -180,6 +180,15 @@ impl Stack<'_> {
 pub(super) unsafe fn watch(state: *mut lua_State) {
     // SAFETY: this only stores the hook.
     unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_POLL) };
+}
+
+/// Has a thread poll before its next instruction.
+///
+/// # Safety
+/// `state` belongs to a `Vm`.
+pub(super) unsafe fn poll_at_once(state: *mut lua_State) {
+    // SAFETY: this only stores the hook.
+    unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, 1) };
 }
 
 /// # Safety

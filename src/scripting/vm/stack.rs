@@ -8,7 +8,7 @@ use std::{ptr, slice};
 
 use mlua::ffi;
 
-use super::Shared;
+use super::{Shared, brackets};
 
 /// Strings up to this size, such as field names and error messages, are pushed whatever the limit.
 const SMALL_STRING_BYTES: usize = 64;
@@ -386,6 +386,15 @@ impl<'a> Stack<'a> {
             // Lua would take it for bytecode. After a space it is only a syntax error.
             return self.compile(&[b" ", source].concat(), name);
         }
+        self.compile_text(source, name)
+            || (matches!(self.peek(), Value::String(problem) if brackets::is_complaint(problem))
+                && {
+                    self.pop(1);
+                    self.compile_text(&brackets::raise_nested(source), name)
+                })
+    }
+
+    fn compile_text(&mut self, source: &[u8], name: &[u8]) -> bool {
         // The stock parser does not anchor the chunk's name (CVE-2025-49844). So the name is kept
         // on the stack, as the parser will spell it, and the collector rests meanwhile.
         self.push_bytes(name.split(|&byte| byte == 0).next().unwrap_or_default());

@@ -89,3 +89,14 @@ fn a_script_that_can_roll_back_is_killed_after_writing() {
     other.check("SCRIPT KILL -> OK");
     runner.check("-> -ERR Script killed by user ...\nGET k -> \"before\"");
 }
+
+#[test]
+fn a_signal_does_not_abandon_a_log_that_a_script_keeps_incomplete() {
+    let mut server = server_with_threshold("10");
+    server.client().check("SET a 1\nCONFIG SET rdb-key-save-delay 10000000 appendonly yes");
+    let (_runner, mut other) = overrun(&server, &["EVAL", "while true do end", "0"]);
+    server.signal(crate::support::Signal::TERM);
+    server.await_log("a script keeps the append-only file incomplete");
+    other.check("SHUTDOWN NOSAVE &");
+    assert!(server.wait().success());
+}

@@ -126,6 +126,16 @@ fn replaced_code_is_freed() {
 }
 
 #[test]
+fn a_deleted_library_gives_its_memory_back() {
+    let server = Server::start();
+    let mut client = server.client();
+    let body = "local s redis.register_function('f', function() s = ('x'):rep(1e7) end)";
+    load(&mut client, "l", body).check(r#""l""#);
+    client.check("FCALL f 0\nFUNCTION DELETE l -> OK");
+    assert!(client.info_number("used_memory_vm_functions") < 1 << 20);
+}
+
+#[test]
 fn a_dump_is_restored_whole_or_not_at_all() {
     let server = Server::start();
     let mut client = server.client();

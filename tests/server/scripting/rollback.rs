@@ -127,3 +127,14 @@ fn any_error_reply_rolls_back_the_script_and_no_more() {
         "##,
     );
 }
+
+#[test]
+fn what_cannot_be_undone_is_refused() {
+    let server = Server::start();
+    let migrate = format!("'MIGRATE', '127.0.0.1', {}, 'k', 1, 100", server.port());
+    let script = format!("#!lua flags=rollback\nredis.call({migrate})");
+    server
+        .client()
+        .call_args(&["EVAL", &script, "0"])
+        .check("-ERR MIGRATE cannot be rolled back...");
+}

@@ -165,3 +165,23 @@ fn memory_is_limited_and_given_back() {
         "local kept = ('x'):rep(1e6) for i = 1, 2e5 do local dropped = {i} end return #kept";
     assert!(eval(&mut client, garbage) == Reply::Integer(1_000_000));
 }
+
+#[test]
+fn garbage_from_concatenation_does_not_fill_the_heap() {
+    let server = Server::with_args(&["--script-max-memory", "16mb"]);
+    let script = "local s = ('x'):rep(5e5) for i = 1, 600 do s = s .. 'y' end return #s";
+    eval(&mut server.client(), script).check("500600");
+}
+
+#[test]
+fn a_long_bracket_may_hold_an_opening_one() {
+    let server = Server::start();
+    for (script, expected) in [
+        ("return [[a[[b]]", "a[[b"),
+        ("--[[ old\n--[[ older\n]] return [[[[]=]]", "[[]="),
+        ("-- it's [[\nreturn '\\'[[' .. \"[[\\\\\" .. [=[[[]]]=] .. [[ [[ ]]", "'[[[[\\[[]] [[ "),
+    ] {
+        assert_eq!(eval(&mut server.client(), script).bytes(), expected.as_bytes(), "{script}");
+    }
+    eval(&mut server.client(), "return [[ [[").check("-ERR Error compiling script...");
+}
