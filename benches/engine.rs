@@ -1,5 +1,8 @@
 //! How the engine scales from one thread to two, with no sockets in the way.
 //!
+//! The limit is what two threads reach when each has an engine to itself, and they share nothing
+//! but the machine.
+//!
 //! `cargo bench --features internals --bench engine [-- WORKLOAD [SHARDS]]`
 
 use std::io::{self, Write};
@@ -42,11 +45,11 @@ fn encode(words: &[&str], keys: impl Iterator<Item = usize>) -> io::Result<Vec<u
     Ok(bytes)
 }
 
-/// Runs each input on a thread of its own, and returns the seconds that they took together.
-fn time(bench: &Bench, inputs: &[Vec<u8>]) -> f64 {
+/// Gives each bench an input and a thread of its own, and returns the seconds that they took together.
+fn time(benches: &[&Bench], inputs: &[Vec<u8>]) -> f64 {
     let started = Instant::now();
     thread::scope(|scope| {
-        for (worker, input) in inputs.iter().enumerate() {
+        for (worker, (bench, input)) in benches.iter().zip(inputs).enumerate() {
             scope.spawn(move || bench.run(worker, input).expect("a runtime"));
         }
     });
@@ -62,20 +65,25 @@ fn main() -> io::Result<()> {
     let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
     let filter = args.next().unwrap_or_default();
     let shards = args.next().map(|arg| arg.parse()).transpose().map_err(io::Error::other)?;
-    let bench = Bench::new(2, shards)?;
-    bench.run(0, &encode(&["SET", "KEY", VALUE], 0..KEYS)?)?;
+    let (first, second) = (&Bench::new(2, shards)?, &Bench::new(2, shards)?);
+    for bench in [first, second] {
+        bench.run(0, &encode(&["SET", "KEY", VALUE], 0..KEYS)?)?;
+    }
 
-    println!("| Workload | 1 thread | 2 threads | Ratio |\n|---|---:|---:|---:|");
+    println!("| Workload | 1 thread | 2 threads | Ratio | Limit |\n|---|---:|---:|---:|---:|");
     for Workload { name, requests, words } in
         WORKLOADS.into_iter().filter(|workload| workload.name.contains(&filter))
     {
         let random = || encode(words, (0..requests).map(|_| fastrand::usize(..KEYS)));
         let inputs = [random()?, random()?];
-        let rate =
-            |threads: usize| (threads * requests) as f64 / time(&bench, &inputs[..threads]) / 1e6;
-        let (one, two): (Vec<_>, Vec<_>) = (0..ROUNDS).map(|_| (rate(1), rate(2))).unzip();
-        let (one, two) = (median(one), median(two));
-        println!("| {name} | {one:.2} M/s | {two:.2} M/s | {:.2}x |", two / one);
+        let rate = |benches: &[&Bench]| (benches.len() * requests) as f64 / time(benches, &inputs);
+        let rounds: Vec<_> = (0..ROUNDS)
+            .map(|_| [rate(&[first]), rate(&[first, first]), rate(&[first, second])])
+            .collect();
+        let [one, two, apart] =
+            [0, 1, 2].map(|at| median(rounds.iter().map(|rates| rates[at] / 1e6).collect()));
+        let (ratio, limit) = (two / one, apart / one);
+        println!("| {name} | {one:.2} M/s | {two:.2} M/s | {ratio:.2}x | {limit:.2}x |");
     }
     Ok(())
 }

@@ -6,13 +6,16 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
-use mimalloc::MiMalloc;
+use libmimalloc_sys as mi;
 
 /// The most by which each other thread can make [`used_bytes`] wrong.
 const MAX_BALANCE_BYTES: usize = 8 * 1024;
+/// Every block is aligned at least this well.
+const NATURAL_ALIGNMENT: usize = 8;
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
@@ -79,7 +82,7 @@ pub fn settle() {
 /// Returns this thread's free pages to the operating system.
 pub fn purge() {
     // SAFETY: mimalloc allows this call at any time, from any thread.
-    unsafe { libmimalloc_sys::mi_collect(true) }
+    unsafe { mi::mi_collect(true) }
 }
 
 /// What a request for `size` bytes occupies: mimalloc has four size classes per doubling.
@@ -105,40 +108,63 @@ fn count(allocated: usize, freed: usize) {
 
 /// Counts `block` unless the allocation failed, and passes it on.
 #[inline]
-fn counted(block: *mut u8, allocated: usize, freed: usize) -> *mut u8 {
+fn counted(block: *mut c_void, allocated: usize, freed: usize) -> *mut u8 {
     if !block.is_null() {
         count(allocated, freed);
     }
-    block
+    block.cast()
+}
+
+/// mimalloc's aligned functions add the alignment to most sizes, which moves 48 bytes into the
+/// class of 64 and 16 KiB into that of 20. A plain block is nearly always aligned well enough.
+#[inline]
+fn aligned(plain: *mut c_void, layout: Layout, is_zeroed: bool) -> *mut c_void {
+    if plain.addr() & (layout.align() - 1) == 0 {
+        return plain;
+    }
+    // SAFETY: `plain` was just allocated, and nothing has seen it.
+    unsafe {
+        mi::mi_free(plain);
+        let allocate = if is_zeroed { mi::mi_zalloc_aligned } else { mi::mi_malloc_aligned };
+        allocate(layout.size(), layout.align())
+    }
 }
 
 struct Counting;
 
-// SAFETY: every call goes to mimalloc unchanged, and counting never allocates.
+// SAFETY: every block is mimalloc's and has the alignment asked for, and counting never allocates.
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's promises are the ones that mimalloc needs.
-        counted(unsafe { MiMalloc.alloc(layout) }, layout.size(), 0)
+        // SAFETY: mimalloc takes any size.
+        let plain = unsafe { mi::mi_malloc(layout.size()) };
+        counted(aligned(plain, layout, false), layout.size(), 0)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as above.
-        counted(unsafe { MiMalloc.alloc_zeroed(layout) }, layout.size(), 0)
+        let plain = unsafe { mi::mi_zalloc(layout.size()) };
+        counted(aligned(plain, layout, true), layout.size(), 0)
     }
 
     #[inline]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
-        // SAFETY: as above.
-        counted(unsafe { MiMalloc.realloc(block, layout, new_size) }, new_size, layout.size())
+        // SAFETY: the caller promises that the block is live and came from here.
+        let moved = unsafe {
+            match layout.align() {
+                ..=NATURAL_ALIGNMENT => mi::mi_realloc(block.cast(), new_size),
+                alignment => mi::mi_realloc_aligned(block.cast(), new_size, alignment),
+            }
+        };
+        counted(moved, new_size, layout.size())
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count(0, layout.size());
         // SAFETY: as above.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe { mi::mi_free(block.cast()) }
     }
 }
 
@@ -147,11 +173,39 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sizes_are_counted_as_mimalloc_rounds_them() {
-        for size in 1..20_000 {
-            // SAFETY: the function only computes.
-            let rounded = unsafe { libmimalloc_sys::mi_good_size(size) };
-            assert_eq!(allocated_size(size), rounded, "{size}");
+    fn a_block_takes_what_it_is_counted_at() {
+        let plain = (1..20_000).map(|size| (size, 8));
+        let buckets = (1..=256).map(|count| (64 * count, 64));
+        for (size, alignment) in plain.chain(buckets) {
+            let layout = Layout::from_size_align(size, alignment).unwrap();
+            // SAFETY: the layout is not empty, and the block is freed with it.
+            unsafe {
+                let block = ALLOCATOR.alloc(layout);
+                assert_eq!(mi::mi_usable_size(block.cast()), allocated_size(size), "{layout:?}");
+                ALLOCATOR.dealloc(block, layout);
+            }
+        }
+    }
+
+    #[test]
+    fn every_alignment_is_honoured() {
+        let mut rng = fastrand::Rng::with_seed(12);
+        let blocks = (0..2_000).map(|_| {
+            let layout = Layout::from_size_align(rng.usize(1..3_000), 1 << rng.u32(..13)).unwrap();
+            let new_size = rng.usize(1..3_000);
+            // SAFETY: no size is zero, and each block is used with the layout that it then has.
+            unsafe {
+                let block = ALLOCATOR.alloc_zeroed(layout);
+                assert!(block.addr().is_multiple_of(layout.align()));
+                assert!(std::slice::from_raw_parts(block, layout.size()).iter().all(|&b| b == 0));
+                let block = ALLOCATOR.realloc(block, layout, new_size);
+                assert!(block.addr().is_multiple_of(layout.align()));
+                (block, Layout::from_size_align(new_size, layout.align()).unwrap())
+            }
+        });
+        for (block, layout) in blocks.collect::<Vec<_>>() {
+            // SAFETY: as above.
+            unsafe { ALLOCATOR.dealloc(block, layout) };
         }
     }
 }

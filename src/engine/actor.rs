@@ -16,7 +16,9 @@ use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::task::{Poll, Waker};
 
-use super::sync::{Arc, AtomicU8, Mutex, PATIENCE, Receiver, SPINS, Sender, unbounded};
+use super::sync::{
+    Arc, AtomicU8, Mutex, PATIENCE, Receiver, SPINS, Sender, prefetch_for_write, unbounded,
+};
 use crate::keyspace::{ShardId, ShardSet};
 
 const IDLE: u8 = 0;
@@ -50,6 +52,12 @@ impl<T> Actor<T> {
     #[inline]
     pub fn try_turn(&self) -> Option<Turn<'_, T>> {
         self.status.compare_exchange(IDLE, BUSY, Acquire, Relaxed).ok().map(|_| self.assume_turn())
+    }
+
+    /// Says that a turn is about to be asked for. Its line is often in another core's cache.
+    #[inline]
+    pub fn prefetch_turn(&self) {
+        prefetch_for_write(&self.status);
     }
 
     pub async fn turn(&self) -> Turn<'_, T> {

@@ -26,6 +26,23 @@ pub struct Request<'a> {
     pub command: Option<&'static Command>,
     /// Does not cover a transaction, which depends on the commands before it.
     pub reach: Reach,
+    pub(super) first_key: Option<RoutedKey>,
+}
+
+/// What routing worked out about a key, so that the command need not do it again.
+#[derive(Clone, Copy)]
+pub(super) struct RoutedKey {
+    /// The key is known by where its bytes are, which holds for as long as its request is borrowed.
+    address_and_len: (usize, usize),
+    pub shard: ShardId,
+    pub hash: HashCode,
+}
+
+impl RoutedKey {
+    #[inline]
+    pub fn is(&self, key: &[u8]) -> bool {
+        self.address_and_len == (key.as_ptr().addr(), key.len())
+    }
 }
 
 /// Why a batch ended.
@@ -46,6 +63,7 @@ struct Routed {
     words: Range<usize>,
     command: Option<&'static Command>,
     reach: Reach,
+    first_key: Option<RoutedKey>,
 }
 
 pub struct Batch<'a> {
@@ -117,23 +135,31 @@ impl<'a> Batch<'a> {
                 self.last_found = is_whole_name.then_some((name, command));
             }),
         };
+        let mut first_key = None;
         let reach = match command {
             Some(command) if command.accepts_arity(args.len()) => {
                 self.engine.reach_of(command, args, |shard, key| {
                     if self.hints.len() < MAX_HINTS {
-                        self.hints.push((shard, HashCode::of(key)));
+                        let (address_and_len, hash) =
+                            ((key.as_ptr().addr(), key.len()), HashCode::of(key));
+                        first_key.get_or_insert(RoutedKey { address_and_len, shard, hash });
+                        self.hints.push((shard, hash));
                     }
                 })
             }
             _ => Reach::NOTHING,
         };
-        self.requests.push(Routed { end, words, command, reach });
+        self.requests.push(Routed { end, words, command, reach, first_key });
     }
 
+    /// The request to run now. It also gets ready for the one after it.
     #[inline]
     pub fn get(&self, index: usize) -> Request<'_> {
-        let Routed { words, command, reach, .. } = &self.requests[index];
-        Request { args: &self.words[words.clone()], command: *command, reach: *reach }
+        if let Some(Routed { first_key: Some(next), .. }) = self.requests.get(index + 1) {
+            self.engine.shard(next.shard).prefetch_turn();
+        }
+        let &Routed { ref words, command, reach, first_key, .. } = &self.requests[index];
+        Request { args: &self.words[words.clone()], command, reach, first_key }
     }
 
     fn whole_reach(&self) -> Reach {
@@ -163,6 +189,7 @@ impl<'a> Batch<'a> {
             hints_by_shard[shard.index()] |= 1 << index;
         }
         for is_first_step in [true, false] {
+            shards.iter().for_each(|shard| self.engine.shard(shard).prefetch_turn());
             for shard in shards.iter() {
                 let Some(turn) = self.engine.shard(shard).try_turn() else { continue };
                 let entries = turn.keyspace.dbs()[db].entries();

@@ -5,6 +5,8 @@ pub use std::sync::{Arc, Mutex};
 
 pub use crossbeam_channel::{Receiver, Sender, unbounded};
 
+pub use crate::structures::cache::prefetch_for_write;
+
 /// How often a sender looks again before it goes to the mailbox: some tens of microseconds,
 /// which outlasts a pipeline's turn and is about what it takes to wake a sleeping thread.
 pub const SPINS: u32 = 1000;

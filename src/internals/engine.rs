@@ -62,7 +62,7 @@ impl Bench {
                 }
                 ctx.release();
                 reply_bytes += out.as_bytes().len();
-                out.clear();
+                out.outgoing_mut().truncate(0);
                 requests = &requests[span..];
             }
         });

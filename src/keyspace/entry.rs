@@ -3,32 +3,30 @@
 //! ```text
 //!                 header, 8 bytes              8, optional
 //! small string  │ usage flags │ key_len:16 len:16 │ expiry │ key │ string │
-//! anything else │ usage flags │ key_len:32        │ expiry │ Arc<Value> │ key │
+//! anything else │ usage flags │ key_len:32        │ expiry │ Value, 24 │ key │
 //! ```
 //!
 //! A 16-byte key with a 32-byte value and an expiry fills one 64-byte block exactly.
 //!
-//! Cloning an entry shares its [`Value`], which is copied only if one side then changes it. That
-//! is how a snapshot or a rollback keeps an old version for the price of a key.
+//! Cloning an entry shares a large [`Value`], which is copied only if one side then changes it.
 
 use std::alloc::{self, Layout};
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use triomphe::Arc;
-
 use super::Usage;
 use crate::memory::allocated_size;
 use crate::structures::cache::prefetch;
 use crate::structures::table::{HashCode, Hashed};
-use crate::value::{Value, View};
+use crate::value::{Typed, Value, View};
 
 /// Longer strings get an allocation of their own, so that a change of expiry does not copy them.
 const MAX_INLINE_BYTES: usize = 4096;
 const WORD: usize = 8;
+const _: () = assert!(size_of::<Value>() <= 3 * WORD && align_of::<Value>() <= WORD);
 
 const HAS_EXPIRY: u32 = 1;
-const SHARED: u32 = 2;
+const HAS_VALUE: u32 = 2;
 const MARK: u32 = 4;
 const USAGE_SHIFT: u32 = 8;
 
@@ -49,7 +47,7 @@ impl Header {
     #[inline]
     fn lengths(self) -> (usize, usize) {
         let lengths = self.lengths as usize;
-        if self.has(SHARED) { (lengths, 0) } else { (lengths & 0xffff, lengths >> 16) }
+        if self.has(HAS_VALUE) { (lengths, 0) } else { (lengths & 0xffff, lengths >> 16) }
     }
 
     #[inline]
@@ -59,7 +57,7 @@ impl Header {
 
     #[inline]
     fn key_offset(self) -> usize {
-        self.value_offset() + WORD * usize::from(self.has(SHARED))
+        self.value_offset() + size_of::<Value>() * usize::from(self.has(HAS_VALUE))
     }
 
     #[inline]
@@ -72,17 +70,17 @@ impl Header {
 
 enum Payload<'a> {
     Inline(&'a [u8]),
-    Shared(Arc<Value>),
+    Value(Value),
 }
 
 /// Invariant: points to an allocation of `header.layout()` that it alone owns, in which every
 /// part that the header announces is written. The flags and lengths that shape it never change.
 pub struct Entry(NonNull<Header>);
 
-// SAFETY: an entry owns plain bytes and perhaps an `Arc<Value>`, which is `Send` and `Sync`.
-unsafe impl Send for Entry where Arc<Value>: Send {}
+// SAFETY: an entry owns plain bytes and perhaps a `Value`, which is `Send` and `Sync`.
+unsafe impl Send for Entry where Value: Send {}
 // SAFETY: as above; a shared entry only reads.
-unsafe impl Sync for Entry where Arc<Value>: Sync {}
+unsafe impl Sync for Entry where Value: Sync {}
 
 impl Entry {
     #[inline]
@@ -91,7 +89,7 @@ impl Entry {
     }
 
     pub fn new(key: &[u8], value: Value, expires_at_ms: Option<u64>) -> Self {
-        Self::build(key, Payload::Shared(Arc::new(value)), expires_at_ms)
+        Self::build(key, Payload::Value(value), expires_at_ms)
     }
 
     /// The same value, expiry and usage under another key.
@@ -141,18 +139,20 @@ impl Entry {
     /// The value, unless it is a string stored inline.
     #[inline]
     pub fn value(&self) -> Option<&Value> {
-        self.shared().map(|value| &**value)
+        let header = self.header();
+        // SAFETY: by the invariant, an announced value is written at this aligned offset.
+        header.has(HAS_VALUE).then(|| unsafe { &*self.at(header.value_offset()) })
     }
 
-    /// The value, for changing. An inline string moves out first, and a shared value is copied.
+    /// The value, for changing. An inline string moves out first.
     #[inline]
     pub fn value_mut(&mut self) -> &mut Value {
-        if !self.header().has(SHARED) {
-            let value = Arc::new(Value::String(self.inline().to_vec()));
-            *self = self.rebuild(self.key(), Payload::Shared(value), self.expires_at_ms());
+        if !self.header().has(HAS_VALUE) {
+            let value = self.inline().to_vec().into_value();
+            *self = self.rebuild(self.key(), Payload::Value(value), self.expires_at_ms());
         }
-        // SAFETY: the entry is now shared, so it holds an `Arc` here, and `&mut self` is exclusive.
-        Arc::make_mut(unsafe { &mut *self.at::<Arc<Value>>(self.header().value_offset()) })
+        // SAFETY: the entry now holds a value here, and `&mut self` is exclusive.
+        unsafe { &mut *self.at(self.header().value_offset()) }
     }
 
     /// Takes on a new string and expiry in place, if they have the same shape as the old ones.
@@ -160,7 +160,7 @@ impl Entry {
     pub(super) fn try_overwrite(&mut self, bytes: &[u8], expires_at_ms: Option<u64>) -> bool {
         let header = self.header();
         let (key_len, string_len) = header.lengths();
-        let fits = !header.has(SHARED)
+        let fits = !header.has(HAS_VALUE)
             && string_len == bytes.len()
             && header.has(HAS_EXPIRY) == expires_at_ms.is_some();
         if fits {
@@ -204,7 +204,7 @@ impl Entry {
 
     /// Whether a clone holds the same value, which a change would therefore have to copy.
     pub(super) fn shares_value(&self) -> bool {
-        self.shared().is_some_and(|value| !value.is_unique())
+        self.value().is_some_and(Value::is_shared)
     }
 
     pub fn memory_usage(&self) -> usize {
@@ -218,31 +218,26 @@ impl Entry {
 
     /// What dropping the entry would free, leaving aside the nodes that lists and streams share.
     pub(super) fn unshared_bytes(&self) -> usize {
-        if self.shares_value() {
-            allocated_size(self.header().layout().size())
-        } else {
-            self.copy_bytes()
-        }
+        if self.shares_value() { self.bytes_with(|_| 0) } else { self.copy_bytes() }
     }
 
     fn bytes_with(&self, owned_bytes: fn(&Value) -> usize) -> usize {
-        let value = self.value().map(|value| WORD + size_of::<Value>() + owned_bytes(value));
-        allocated_size(self.header().layout().size()) + value.unwrap_or(0)
+        allocated_size(self.header().layout().size()) + self.value().map_or(0, owned_bytes)
     }
 
     #[inline]
     fn build(key: &[u8], payload: Payload<'_>, expires_at_ms: Option<u64>) -> Self {
         let key_len = u32::try_from(key.len()).expect("arguments are limited to less than 4 GiB");
-        let (string, shared): (&[u8], _) = match payload {
+        let (string, value): (&[u8], _) = match payload {
             Payload::Inline(bytes) if bytes.len() <= MAX_INLINE_BYTES && key_len <= 0xffff => {
                 (bytes, None)
             }
-            Payload::Inline(bytes) => (&[], Some(Arc::new(Value::String(bytes.to_vec())))),
-            Payload::Shared(value) => (&[], Some(value)),
+            Payload::Inline(bytes) => (&[], Some(bytes.to_vec().into_value())),
+            Payload::Value(value) => (&[], Some(value)),
         };
         let header = Header {
             state: (HAS_EXPIRY * u32::from(expires_at_ms.is_some()))
-                | (SHARED * u32::from(shared.is_some())),
+                | (HAS_VALUE * u32::from(value.is_some())),
             lengths: key_len | (string.len() as u32) << 16,
         };
         let layout = header.layout();
@@ -256,8 +251,8 @@ impl Entry {
             if let Some(at_ms) = expires_at_ms {
                 entry.at::<u64>(WORD).write(at_ms);
             }
-            if let Some(value) = shared {
-                entry.at::<Arc<Value>>(header.value_offset()).write(value);
+            if let Some(value) = value {
+                entry.at::<Value>(header.value_offset()).write(value);
             }
             entry.write_bytes(header.key_offset(), key);
             entry.write_bytes(header.key_offset() + key.len(), string);
@@ -272,8 +267,7 @@ impl Entry {
     }
 
     fn payload(&self) -> Payload<'_> {
-        self.shared()
-            .map_or_else(|| Payload::Inline(self.inline()), |value| Payload::Shared(value.clone()))
+        self.value().cloned().map_or_else(|| Payload::Inline(self.inline()), Payload::Value)
     }
 
     #[inline]
@@ -285,26 +279,19 @@ impl Entry {
     /// Copies the bits of `mask` from `state`, except those that shape the allocation.
     #[inline]
     fn set_state(&mut self, mask: u32, state: u32) {
-        let mask = mask & !(HAS_EXPIRY | SHARED);
+        let mask = mask & !(HAS_EXPIRY | HAS_VALUE);
         // SAFETY: by the invariant, the header is written, and `&mut self` is exclusive.
         let header = unsafe { self.0.as_mut() };
         header.state = header.state & !mask | state & mask;
     }
 
-    /// Empty if the value is shared.
+    /// Empty if the entry has a [`Value`].
     #[inline]
     fn inline(&self) -> &[u8] {
         let header = self.header();
         let (key_len, string_len) = header.lengths();
         // SAFETY: by the invariant, the string follows the key and has this length.
         unsafe { slice::from_raw_parts(self.at(header.key_offset() + key_len), string_len) }
-    }
-
-    #[inline]
-    fn shared(&self) -> Option<&Arc<Value>> {
-        let header = self.header();
-        // SAFETY: by the invariant, an announced `Arc` is the aligned word at this offset.
-        header.has(SHARED).then(|| unsafe { &*self.at(header.value_offset()) })
     }
 
     #[inline]
@@ -331,11 +318,11 @@ impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
         let header = self.header();
-        // SAFETY: the `Arc` is written if announced, and the allocation was made with this layout.
+        // SAFETY: the value is written if announced, and the allocation was made with this layout.
         // Neither is used again.
         unsafe {
-            if header.has(SHARED) {
-                self.at::<Arc<Value>>(header.value_offset()).drop_in_place();
+            if header.has(HAS_VALUE) {
+                self.at::<Value>(header.value_offset()).drop_in_place();
             }
             alloc::dealloc(self.0.cast().as_ptr(), header.layout());
         }
@@ -357,7 +344,7 @@ impl Hashed for Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::value::{Str, Typed};
+    use crate::value::Str;
 
     #[test]
     fn behaves_like_a_plain_struct() {

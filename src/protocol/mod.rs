@@ -6,6 +6,7 @@ mod error;
 mod frame;
 pub mod long_double;
 pub mod number;
+mod outgoing;
 mod reply;
 pub mod request;
 pub mod words;
@@ -13,6 +14,7 @@ mod writer;
 
 pub use error::{Error, Result};
 pub use frame::Frame;
+pub use outgoing::Outgoing;
 pub use reply::{Discard, Pending, Protocol, Reply};
 pub use writer::{RespWriter, encode_request};
 

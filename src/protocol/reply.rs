@@ -3,6 +3,8 @@
 //! A command describes its reply in RESP3's terms, and the sink decides what that becomes:
 //! bytes for either protocol version, Lua values, or nothing.
 
+use crate::structures::shared::Shared;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
     #[default]
@@ -23,6 +25,10 @@ pub trait Reply {
     fn error(&mut self, text: &[u8]);
     fn integer(&mut self, value: i64);
     fn bulk(&mut self, bytes: &[u8]);
+    /// A string that the sink may keep a share of, instead of copying it.
+    fn shared_bulk(&mut self, string: &Shared<Vec<u8>>) {
+        self.bulk(string);
+    }
     fn null(&mut self);
     /// A null that RESP2 spells as a missing array.
     fn null_array(&mut self);

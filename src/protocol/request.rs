@@ -154,10 +154,10 @@ fn walk<'a>(
 }
 
 /// Reads a line such as `$12\r\n`, giving its number and its length in bytes.
-#[inline]
+#[inline(always)]
 fn length_line(
     input: &[u8],
-    (too_big, invalid): (ProtocolError, ProtocolError),
+    errors: (ProtocolError, ProtocolError),
 ) -> Result<Option<(i64, usize)>> {
     let digit = |byte: u8| i64::from(byte - b'0');
     match *input {
@@ -165,13 +165,21 @@ fn length_line(
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
             Ok(Some((digit(tens) * 10 + digit(ones), 5)))
         }
-        _ => match memchr::memchr(b'\r', input) {
-            Some(end) if end + 1 < input.len() => {
-                Ok(Some((parse_i64(&input[1..end]).ok_or(invalid)?, end + 2)))
-            }
-            None if input.len() > MAX_LINE_BYTES => Err(too_big),
-            _ => Ok(None),
-        },
+        _ => long_length_line(input, errors),
+    }
+}
+
+#[inline(never)]
+fn long_length_line(
+    input: &[u8],
+    (too_big, invalid): (ProtocolError, ProtocolError),
+) -> Result<Option<(i64, usize)>> {
+    match memchr::memchr(b'\r', input) {
+        Some(end) if end + 1 < input.len() => {
+            Ok(Some((parse_i64(&input[1..end]).ok_or(invalid)?, end + 2)))
+        }
+        None if input.len() > MAX_LINE_BYTES => Err(too_big),
+        _ => Ok(None),
     }
 }
 

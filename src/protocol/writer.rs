@@ -1,15 +1,19 @@
 //! Encodes replies as RESP2 or RESP3 bytes.
 
 use super::number::DoubleText;
-use super::{Pending, Protocol, Reply};
+use super::{Outgoing, Pending, Protocol, Reply};
+use crate::structures::shared::Shared;
 
 /// The size at which a reply that a client can inflate at will is abandoned.
 const MAX_GENERATED_BYTES: usize = 512 << 20;
+/// Copying a shorter string costs less than a separate part in the write.
+const MIN_ATTACHED_BYTES: usize = 8 * 1024;
 
 /// A growing buffer of encoded replies.
 #[derive(Debug, Default)]
 pub struct RespWriter {
-    bytes: Vec<u8>,
+    out: Outgoing,
+    may_attach: bool,
     protocol: Protocol,
     abandoned: bool,
 }
@@ -19,25 +23,30 @@ impl RespWriter {
         Self { protocol, ..Self::default() }
     }
 
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+    /// A writer that attaches large strings, and so must be read through [`RespWriter::outgoing`].
+    pub fn for_socket() -> Self {
+        Self { may_attach: true, ..Self::default() }
     }
 
-    /// The buffer itself, for adding frames that were encoded elsewhere or dropping sent ones.
-    pub fn buffer(&mut self) -> &mut Vec<u8> {
-        &mut self.bytes
+    #[inline]
+    pub fn outgoing(&self) -> &Outgoing {
+        &self.out
+    }
+
+    /// For adding frames that were encoded elsewhere, and for dropping those that were sent.
+    #[inline]
+    pub fn outgoing_mut(&mut self) -> &mut Outgoing {
+        &mut self.out
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        assert!(!self.may_attach, "the bytes are the whole reply");
+        &self.out.bytes
     }
 
     pub fn into_bytes(self) -> Vec<u8> {
-        self.bytes
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.bytes.capacity()
-    }
-
-    pub fn clear(&mut self) {
-        self.bytes.clear();
+        assert!(!self.may_attach, "the bytes are the whole reply");
+        self.out.bytes
     }
 
     /// Whether a command gave up halfway through a reply, which leaves the stream unusable.
@@ -47,18 +56,20 @@ impl RespWriter {
 
     /// A line ends at the first line break, so breaks in the text become spaces.
     fn line(&mut self, kind: u8, text: &[u8]) {
-        self.bytes.push(kind);
-        self.bytes.extend(text.iter().map(|&b| if b == b'\r' || b == b'\n' { b' ' } else { b }));
-        self.bytes.extend_from_slice(b"\r\n");
+        self.out.bytes.push(kind);
+        self.out
+            .bytes
+            .extend(text.iter().map(|&b| if b == b'\r' || b == b'\n' { b' ' } else { b }));
+        self.out.bytes.extend_from_slice(b"\r\n");
     }
 
     fn either(&mut self, resp2: &[u8], resp3: &[u8]) {
-        self.bytes.extend_from_slice(if self.is_resp3() { resp3 } else { resp2 });
+        self.out.bytes.extend_from_slice(if self.is_resp3() { resp3 } else { resp2 });
     }
 
     fn aggregate(&mut self, resp3_kind: u8, len: usize) {
         let kind = if self.is_resp3() { resp3_kind } else { b'*' };
-        put_header(&mut self.bytes, kind, len);
+        put_header(&mut self.out.bytes, kind, len);
     }
 
     fn is_resp3(&self) -> bool {
@@ -76,7 +87,7 @@ impl Reply for RespWriter {
     }
 
     fn ok(&mut self) {
-        self.bytes.extend_from_slice(b"+OK\r\n");
+        self.out.bytes.extend_from_slice(b"+OK\r\n");
     }
 
     fn simple(&mut self, text: &[u8]) {
@@ -89,13 +100,22 @@ impl Reply for RespWriter {
 
     fn integer(&mut self, value: i64) {
         match usize::try_from(value) {
-            Ok(value) => put_header(&mut self.bytes, b':', value),
+            Ok(value) => put_header(&mut self.out.bytes, b':', value),
             Err(_) => self.line(b':', itoa::Buffer::new().format(value).as_bytes()),
         }
     }
 
     fn bulk(&mut self, bytes: &[u8]) {
-        put_bulk(&mut self.bytes, bytes);
+        put_bulk(&mut self.out.bytes, bytes);
+    }
+
+    fn shared_bulk(&mut self, string: &Shared<Vec<u8>>) {
+        if !self.may_attach || string.len() < MIN_ATTACHED_BYTES {
+            return self.bulk(string);
+        }
+        put_header(&mut self.out.bytes, b'$', string.len());
+        self.out.attach(string);
+        self.out.bytes.extend_from_slice(b"\r\n");
     }
 
     fn null(&mut self) {
@@ -123,14 +143,14 @@ impl Reply for RespWriter {
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        put_header(&mut self.bytes, b'=', text.len() + 4);
+        put_header(&mut self.out.bytes, b'=', text.len() + 4);
         for part in [&format[..], b":", text, b"\r\n"] {
-            self.bytes.extend_from_slice(part);
+            self.out.bytes.extend_from_slice(part);
         }
     }
 
     fn array(&mut self, len: usize) {
-        put_header(&mut self.bytes, b'*', len);
+        put_header(&mut self.out.bytes, b'*', len);
     }
 
     fn set(&mut self, len: usize) {
@@ -147,17 +167,17 @@ impl Reply for RespWriter {
 
     fn begin_array(&mut self) -> Pending {
         // Room for a one-digit length, so that short arrays need no move.
-        let start = self.bytes.len();
+        let start = self.out.bytes.len();
         self.array(0);
         Pending(start + 1)
     }
 
     fn end_array(&mut self, Pending(digit): Pending, len: usize) {
-        self.bytes.splice(digit..=digit, itoa::Buffer::new().format(len).bytes());
+        self.out.replace_byte(digit, itoa::Buffer::new().format(len).as_bytes());
     }
 
     fn is_overflowing(&mut self) -> bool {
-        self.abandoned |= self.bytes.len() > MAX_GENERATED_BYTES;
+        self.abandoned |= self.out.unsent() > MAX_GENERATED_BYTES;
         self.abandoned
     }
 }

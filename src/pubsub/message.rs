@@ -32,8 +32,9 @@ impl Encoder {
             subscriber.deliver(frame.as_bytes());
         }
         for frame in &mut self.0 {
-            frame.clear();
-            frame.buffer().shrink_to(MAX_KEPT_BYTES);
+            let bytes = &mut frame.outgoing_mut().bytes;
+            bytes.clear();
+            bytes.shrink_to(MAX_KEPT_BYTES);
         }
         count
     }

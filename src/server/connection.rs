@@ -5,10 +5,12 @@
 //! everything before it reads anything cannot deadlock.
 
 use std::future::poll_fn;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use smallvec::SmallVec;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::input::Input;
@@ -30,6 +32,7 @@ const MAX_ARGUMENT_BYTES: u64 = 2000 << 20;
 const MAX_INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
 /// Writers wait for the broker if it falls this many messages behind their keyspace events.
 const MAX_BROKER_BACKLOG: usize = 4096;
+const MAX_PARTS_PER_WRITE: usize = 128;
 
 pub struct Connection {
     engine: Arc<Engine>,
@@ -40,7 +43,6 @@ pub struct Connection {
     /// The input may hold whole requests that have not run.
     has_backlog: bool,
     output: RespWriter,
-    sent: usize,
     /// The last write found the socket full.
     is_stalled: bool,
     over_soft_limit_since_ms: Option<u64>,
@@ -67,8 +69,7 @@ impl Connection {
             input: Input::default(),
             scanner: Scanner::default(),
             has_backlog: false,
-            output: RespWriter::default(),
-            sent: 0,
+            output: RespWriter::for_socket(),
             is_stalled: false,
             over_soft_limit_since_ms: None,
             replied_at: Offsets::default(),
@@ -79,8 +80,8 @@ impl Connection {
     pub async fn serve(mut self) {
         self.session.client.wake_this_task().await;
         loop {
-            if self.output.capacity() == 0 {
-                *self.output.buffer() = Spare::Output.borrow();
+            if self.output.outgoing().bytes.capacity() == 0 {
+                self.output.outgoing_mut().bytes = Spare::Output.borrow();
             }
             if self.can_run() {
                 self.run_round().await;
@@ -117,7 +118,7 @@ impl Connection {
     }
 
     fn unsent(&self) -> usize {
-        self.output.as_bytes().len() - self.sent
+        self.output.outgoing().unsent()
     }
 
     /// A client that is not reading fills one buffer or the other; let it be the smaller.
@@ -131,7 +132,7 @@ impl Connection {
     async fn run_round(&mut self) {
         let mut share = Share {
             commands: COMMANDS_PER_ROUND,
-            output_end: self.output.as_bytes().len() + OUTPUT_BYTES_PER_ROUND,
+            output_end: self.unsent() + OUTPUT_BYTES_PER_ROUND,
         };
         loop {
             let (consumed, halt) = self.run_batches(&mut share).await;
@@ -179,7 +180,7 @@ impl Connection {
             }
             for index in 0..batch.len() {
                 let request = batch.get(index);
-                if ctx.session.client.is_closed() || output.as_bytes().len() > share.output_end {
+                if ctx.session.client.is_closed() || output.outgoing().unsent() > share.output_end {
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index), Halt::Full);
                 } else if request.command.is_none() && is_http(request.args[0]) {
@@ -213,7 +214,7 @@ impl Connection {
 
     fn collect_mail(&mut self) {
         if self.session.client.has_mail() {
-            self.session.client.collect_mail(self.output.buffer());
+            self.session.client.collect_mail(&mut self.output.outgoing_mut().bytes);
         }
         if self.peer == Peer::Gone {
             self.forget_output();
@@ -276,7 +277,11 @@ impl Connection {
             input_bytes: self.input.unread().len(),
             input_capacity: self.input.capacity(),
             output_bytes: if self.is_stalled { self.unsent() } else { 0 },
-            output_capacity: if self.is_stalled { self.output.capacity() } else { 0 },
+            output_capacity: if self.is_stalled {
+                self.output.outgoing().bytes.capacity()
+            } else {
+                0
+            },
         }));
     }
 
@@ -324,7 +329,7 @@ impl Connection {
                 // Pushes that came during the wait go first, as they do before any other reply.
                 self.collect_mail();
                 if self.session.reply_mode == ReplyMode::On {
-                    self.output.buffer().extend_from_slice(&reply);
+                    self.output.outgoing_mut().bytes.extend_from_slice(&reply);
                 }
             }
             Some(Suspension::Retry(wait) | Suspension::Delay(wait)) => {
@@ -339,9 +344,9 @@ impl Connection {
     /// Writes as much as the socket will take.
     fn poll_send(&mut self, cx: &mut Context<'_>) {
         while self.unsent() > 0 {
-            match Pin::new(&mut self.socket).poll_write(cx, &self.output.as_bytes()[self.sent..]) {
+            match self.poll_write(cx) {
                 Poll::Ready(Ok(len @ 1..)) => {
-                    self.sent += len;
+                    self.output.outgoing_mut().advance(len);
                     self.session.counters().add(Counter::SocketWrites, 1);
                     self.session.counters().add(Counter::OutputBytes, len as u64);
                 }
@@ -350,9 +355,7 @@ impl Connection {
                     break;
                 }
                 Poll::Pending => {
-                    if self.sent >= self.unsent() {
-                        self.output.buffer().drain(..std::mem::take(&mut self.sent));
-                    }
+                    self.output.outgoing_mut().compact();
                     self.is_stalled = true;
                     return;
                 }
@@ -365,9 +368,18 @@ impl Connection {
         }
     }
 
+    #[inline]
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let parts = self.output.outgoing().parts().take(MAX_PARTS_PER_WRITE);
+        match &parts.map(IoSlice::new).collect::<SmallVec<[_; 8]>>()[..] {
+            [only] => Pin::new(&mut self.socket).poll_write(cx, only),
+            parts => Pin::new(&mut self.socket).poll_write_vectored(cx, parts),
+        }
+    }
+
     fn forget_output(&mut self) {
-        (self.sent, self.is_stalled) = (0, false);
-        Spare::Output.give_back(std::mem::take(self.output.buffer()));
+        self.is_stalled = false;
+        Spare::Output.give_back(std::mem::take(self.output.outgoing_mut()).bytes);
     }
 
     /// Sends what is left, then hangs up or hands the connection over.
@@ -382,7 +394,9 @@ impl Connection {
         }
         let client = self.session.client.clone();
         let send = async {
-            self.socket.write_all(&self.output.as_bytes()[self.sent..]).await?;
+            for part in self.output.outgoing().parts() {
+                self.socket.write_all(part).await?;
+            }
             if stays_open { self.socket.flush().await } else { self.socket.shutdown().await }
         };
         let is_sent = tokio::select! {

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::spare::Spare;
 use super::workers::Workers;
 use crate::memory;
 
@@ -22,9 +23,14 @@ pub async fn run(workers: Arc<Workers>) {
         let is_steady = used.abs_diff(std::mem::replace(&mut last_used, used)) < noticeable;
         floor = Some(floor.map_or(slack, |floor| slack.min(floor)));
         if is_steady && floor.is_some_and(|floor| slack > floor + noticeable) {
-            workers.run_on_each(memory::purge).await;
+            workers.run_on_each(give_back).await;
             floor = None;
         }
         tokio::time::sleep(PERIOD).await;
     }
+}
+
+fn give_back() {
+    Spare::free_all();
+    memory::purge();
 }

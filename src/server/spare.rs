@@ -36,6 +36,11 @@ impl Spare {
         }
     }
 
+    /// Frees this thread's buffers. Each can keep a whole huge page resident.
+    pub fn free_all() {
+        drop([Self::Input.borrow(), Self::Output.borrow()]);
+    }
+
     #[inline]
     fn slot(self) -> &'static LocalKey<Cell<Vec<u8>>> {
         match self {

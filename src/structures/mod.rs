@@ -9,5 +9,6 @@ pub mod lcs;
 pub mod listpack;
 pub mod radix;
 pub mod rank_tree;
+pub mod shared;
 pub mod table;
 pub mod thin;

@@ -13,16 +13,19 @@ use self::set::Set;
 use self::stream::Stream;
 use self::zset::SortedSet;
 use crate::protocol::number::parse_i64;
+use crate::structures::shared::Shared;
 
-/// A value with an allocation of its own. Small strings live inside their key's entry instead.
+/// Anything but a small string, which is just bytes in its key's entry.
+///
+/// A clone is always cheap: it copies a compact collection, and shares whatever can be large.
 #[derive(Clone)]
 pub enum Value {
-    String(Vec<u8>),
+    String(Shared<Str>),
     List(List),
     Set(Set),
     Hash(Hash),
     SortedSet(SortedSet),
-    Stream(Box<Stream>),
+    Stream(Shared<Stream>),
 }
 
 /// A borrowed value, wherever it is stored.
@@ -79,10 +82,22 @@ impl Value {
         !matches!(self, Self::String(_) | Self::Stream(_)) && self.view().element_count() == 0
     }
 
+    /// Whether a clone holds the same contents, which a change would therefore have to copy.
+    pub fn is_shared(&self) -> bool {
+        match self {
+            Self::String(bytes) => bytes.is_shared(),
+            Self::List(list) => list.is_shared(),
+            Self::Set(set) => set.is_shared(),
+            Self::Hash(hash) => hash.is_shared(),
+            Self::SortedSet(zset) => zset.is_shared(),
+            Self::Stream(stream) => stream.is_shared(),
+        }
+    }
+
     /// The bytes that the value owns beyond its own size.
     pub fn memory_usage(&self) -> usize {
         match self {
-            Self::String(bytes) => bytes.capacity(),
+            Self::String(bytes) => Shared::<Str>::BYTES + bytes.capacity(),
             Self::List(list) => list.memory_usage(),
             Self::Set(set) => set.memory_usage(),
             Self::Hash(hash) => hash.memory_usage(),
@@ -91,7 +106,7 @@ impl Value {
         }
     }
 
-    /// The part of [`Value::memory_usage`] that a clone does not share.
+    /// The part of [`Value::memory_usage`] that changing a clone would copy.
     pub fn copy_bytes(&self) -> usize {
         match self {
             Self::List(list) => list.copy_bytes(),

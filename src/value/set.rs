@@ -4,6 +4,7 @@
 
 use crate::structures::intset::Intset;
 use crate::structures::listpack::{Element, Listpack};
+use crate::structures::shared::Shared;
 use crate::structures::table::{HashCode, Hashed, Table};
 use crate::structures::thin::Thin;
 
@@ -33,7 +34,7 @@ pub struct Set(Form);
 enum Form {
     Ints(Intset),
     Packed(Box<Listpack>),
-    Hashed(Box<Table<Member>>),
+    Hashed(Shared<Table<Member>>),
 }
 
 const _: () = assert!(size_of::<Set>() <= 16);
@@ -106,6 +107,10 @@ impl Set {
         }
     }
 
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(&self.0, Form::Hashed(large) if large.is_shared())
+    }
+
     /// The bytes that the set owns. A large set's members are estimated from a sample.
     pub fn memory_usage(&self) -> usize {
         const SAMPLES: usize = 256;
@@ -115,7 +120,7 @@ impl Set {
             Form::Hashed(table) => {
                 let sampled: usize = table.iter().take(SAMPLES).map(|m| m.0.memory_usage()).sum();
                 let members = sampled * table.len() / table.len().clamp(1, SAMPLES);
-                size_of::<Table<Member>>() + table.memory_usage() + members
+                Shared::<Table<Member>>::BYTES + table.memory_usage() + members
             }
         }
     }
@@ -219,7 +224,7 @@ impl Set {
         for member in self.iter().map(Element::text) {
             table.insert(HashCode::of(&member), Member(Thin::new(&member)));
         }
-        Self(Form::Hashed(Box::new(table)))
+        Self(Form::Hashed(table.into()))
     }
 }
 

@@ -33,3 +33,5 @@ impl<T> Queue<T> {
         self.0.lock().unwrap().len()
     }
 }
+
+pub fn prefetch_for_write<T>(_: *const T) {}

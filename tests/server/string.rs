@@ -280,3 +280,21 @@ fn set_needs_read_access_only_to_disclose_the_old_value() {
         "#,
     );
 }
+
+#[test]
+fn a_large_reply_keeps_its_value_and_its_place_until_it_is_read() {
+    let server = crate::support::Server::start();
+    let (mut reader, mut writer) = (server.client(), server.client());
+    let value = "v".repeat(3_000_000);
+    writer.call_args(&["SET", "big", &value]);
+    for line in ["CLIENT REPLY SKIP", "GET big", "MULTI", "MGET big none big big", "INCR n", "EXEC"]
+    {
+        reader.send(line);
+    }
+    writer.eventually("GET n -> \"1\"");
+    writer.check("SETRANGE big 2999999 w -> 3000000");
+    let bulk = format!("$3000000\r\n{value}\r\n");
+    let replies =
+        format!("+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n*4\r\n{bulk}$-1\r\n{bulk}{bulk}:1\r\n");
+    reader.expect_raw(replies.as_bytes());
+}

@@ -113,7 +113,7 @@ fn bitop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if result.is_empty() {
         ctx.delete(args[2], Event::DEL);
     } else {
-        ctx.store(args[2], Value::String(result), Event::string("set"));
+        ctx.store(args[2], Value::String(result.into()), Event::string("set"));
     }
     Ok(())
 }

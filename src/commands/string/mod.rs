@@ -11,7 +11,7 @@ use std::ops::Range;
 use super::prelude::*;
 use crate::engine::Expiry;
 use crate::keyspace::Entry;
-use crate::value::{Str, Typed};
+use crate::value::{Str, Typed, Value};
 
 pub const FAMILY: Family = Family { group: "string", categories: Categories::STRING, commands };
 
@@ -76,7 +76,21 @@ fn commands() -> Vec<Spec> {
 }
 
 fn get(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    out.bulk_or_null(ctx.get::<Str>(args[1])?);
+    match ctx.entry(args[1]) {
+        Some(entry) => write_string(entry, out),
+        None => {
+            out.null();
+            Ok(())
+        }
+    }
+}
+
+#[inline]
+fn write_string(entry: &Entry, out: &mut dyn Reply) -> Result {
+    match entry.value() {
+        Some(Value::String(string)) => out.shared_bulk(string),
+        _ => out.bulk(Str::from_view(entry.view()).ok_or(Error::WRONG_TYPE)?),
+    }
     Ok(())
 }
 
@@ -87,7 +101,9 @@ fn mget(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         if out.is_overflowing() {
             break;
         }
-        out.bulk_or_null(ctx.entry(key).and_then(|entry| Str::from_view(entry.view())));
+        if ctx.entry(key).is_none_or(|entry| write_string(entry, out).is_err()) {
+            out.null();
+        }
     }
     Ok(())
 }

@@ -217,15 +217,11 @@ impl Ctx<'_> {
         if self.must_queue(command) {
             return ControlFlow::Break(Ok(command));
         }
-        let reach = if matches!(command.scope, Scope::Transaction) {
-            self.session.transaction_reach()
-        } else {
-            request.reach
-        };
+        let reach = self.reach_for(command, request);
         if !self.try_acquire(reach) {
             return ControlFlow::Continue(Obstacle::Turns(reach));
         }
-        if self.may_wake_linked_waiter(command, request.args)
+        if self.may_wake_linked_waiter(command, request)
             && !self.try_acquire(self.engine.everything())
         {
             return ControlFlow::Continue(Obstacle::Turns(self.engine.everything()));
@@ -255,7 +251,7 @@ impl Ctx<'_> {
             .and_then(|command| Ok((command, self.restrain(command, request.args)?)))
         {
             Ok((_, Some(obstacle))) => ControlFlow::Continue(obstacle),
-            Ok((command, None)) if self.may_wake_linked_waiter(command, request.args) => {
+            Ok((command, None)) if self.may_wake_linked_waiter(command, request) => {
                 self.release();
                 ControlFlow::Continue(Obstacle::Turns(self.engine.everything()))
             }
@@ -331,12 +327,23 @@ impl Ctx<'_> {
     }
 
     #[inline]
-    fn may_wake_linked_waiter(&self, command: &Command, args: Args) -> bool {
-        if self.shards.held() == self.engine.router.all()
-            || !self.shards().any(|shard| shard.waiters.any_linked())
-        {
-            return false;
+    fn reach_for(&self, command: &Command, request: &Request<'_>) -> Reach {
+        match command.scope {
+            Scope::Transaction => self.session.transaction_reach(),
+            _ => request.reach,
         }
+    }
+
+    /// Whether the command needs more turns than it has, to serve a client with several keys.
+    #[inline]
+    fn may_wake_linked_waiter(&self, command: &Command, request: &Request<'_>) -> bool {
+        self.shards.held() != self.engine.router.all()
+            && (self.reach_for(command, request).shards.iter())
+                .any(|shard| self.shards.get(shard).waiters.any_linked())
+            && self.may_touch_linked_key(command, request.args)
+    }
+
+    fn may_touch_linked_key(&self, command: &Command, args: Args) -> bool {
         matches!(command.scope, Scope::Transaction)
             // MOVE and COPY write to a database that only they know.
             || command.categories.contains(Categories::KEYSPACE)
@@ -387,9 +394,9 @@ impl Ctx<'_> {
         self.start_unit();
         // With the turns held, whatever was pushed before this command is sent before its reply.
         if self.session.client.has_mail() {
-            self.session.client.collect_mail(out.buffer());
+            self.session.client.collect_mail(&mut out.outgoing_mut().bytes);
         }
-        let reply_start = out.as_bytes().len();
+        let reply_start = out.outgoing().bytes.len();
         match verdict {
             Ok(command) if self.must_queue(command) => {
                 match self.queue(command, request.args, request.reach) {
@@ -398,9 +405,11 @@ impl Ctx<'_> {
                 }
             }
             Ok(command) => {
+                self.routed_key = request.first_key;
                 if let Err(error) = self.call(command, request.args, out) {
                     out.error(error.text());
                 }
+                self.routed_key = None;
                 self.end_unit();
             }
             Err(error) => self.refuse(request.command, error, out),
@@ -428,7 +437,7 @@ impl Ctx<'_> {
 
     fn silence(&mut self, command: Option<&Command>, reply_start: usize, out: &mut RespWriter) {
         if !command.is_some_and(|command| command.flags.contains(Flags::PUSHES)) {
-            out.buffer().truncate(reply_start);
+            out.outgoing_mut().truncate(reply_start);
         }
         self.session.reply_mode = match self.session.reply_mode {
             ReplyMode::SkipNext => ReplyMode::Skip,

@@ -210,21 +210,26 @@ impl Ctx<'_> {
 
     #[inline]
     pub(super) fn find(&mut self, key: &[u8], purpose: Purpose) -> Place {
-        let (shard, hash) = (self.shard_of(key), HashCode::of(key));
+        let (shard, hash) = match &self.routed_key {
+            Some(routed) if routed.is(key) => (routed.shard, routed.hash),
+            _ => (self.shard_of(key), HashCode::of(key)),
+        };
         self.stand_in = None;
         let db = self.db(shard);
         let mut place = Place { shard, hash, slot: db.locate(hash, key) };
         let Some(slot) = place.slot else { return place };
-        if db[slot].is_due(self.now_ms) && !self.is_replaying() {
+        let (entry, usage) = (&db[slot], db[slot].usage());
+        if entry.is_due(self.now_ms) && !self.is_replaying() {
             place.slot = self.expire_on_access(place, key, purpose);
         }
+        // Usage seldom changes, and a line that is only read can stay in the caches of all cores.
         if let Some(slot) = place.slot
             && purpose != Purpose::Inspect
             && !self.session.no_touch
+            && let touched = self.usage_clock().touched(usage)
+            && touched != usage
         {
-            let clock = self.usage_clock();
-            let db = self.db_mut(shard);
-            db.set_usage(slot, clock.touched(db[slot].usage()));
+            self.db_mut(shard).set_usage(slot, touched);
         }
         place
     }

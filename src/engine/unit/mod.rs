@@ -23,6 +23,7 @@ pub(super) use self::door::Place;
 pub use self::effects::Event;
 pub(super) use self::effects::{Author, Effects};
 use super::actor::{Turn, Turns};
+use super::batch::RoutedKey;
 use super::clock::Tick;
 use super::stats::Counter;
 use super::{Broker, Command, Engine, Feeds, Reach, Role, Service, Session, Shard, Suspension};
@@ -65,6 +66,8 @@ pub struct Ctx<'a> {
     broker: Option<Turn<'a, Broker>>,
     origin: Origin,
     pub(super) call: Call,
+    /// Set only while its request runs.
+    routed_key: Option<RoutedKey>,
     /// The last reading of the clock. One command's end is the next one's start.
     tick: Tick,
     /// When the turns were taken.
@@ -89,6 +92,7 @@ impl<'a> Ctx<'a> {
             broker: None,
             origin: Origin::Client,
             call: Call::default(),
+            routed_key: None,
             tick: Tick::default(),
             acquired: Tick::default(),
             now_us: 0,

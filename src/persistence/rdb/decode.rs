@@ -43,7 +43,7 @@ impl Decoder<'_> {
     /// A collection may come out empty, which old versions of Redis could leave behind.
     pub fn value(&mut self, kind: u8) -> Result<Value> {
         Ok(match kind {
-            kind::STRING => Value::String(self.input.string()?),
+            kind::STRING => Value::String(self.input.string()?.into()),
 
             kind::LIST => Value::List(self.list()?),
             kind::LIST_ZIPLIST => {
@@ -86,7 +86,7 @@ impl Decoder<'_> {
             }
 
             kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-                Value::Stream(Box::new(self.stream(kind)?))
+                Value::Stream(self.stream(kind)?.into())
             }
 
             kind::MODULE_1 | kind::MODULE_2 => return Err(self.module_data()),

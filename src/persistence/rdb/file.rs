@@ -112,7 +112,7 @@ impl<'a> FileReader<'a> {
             if self.string.len() <= KEPT_BUFFER_BYTES {
                 return Ok(Some(Entry::string(&self.key, &self.string, expires_at_ms)));
             }
-            Value::String(std::mem::take(&mut self.string))
+            Value::String(std::mem::take(&mut self.string).into())
         } else {
             self.decoder.value(kind).map_err(|Damage { offset, cause }| {
                 let key = self.key[..self.key.len().min(100)].escape_ascii();

@@ -114,7 +114,7 @@ fn entries(len: i64) -> Vec<Entry> {
     let mut volatile = hash.clone();
     volatile.set_deadline_ms(b"0", 7);
     volatile.set_deadline_ms(b"40000", 1 << 47);
-    let string = Value::String(b"ab".repeat(40 * len as usize));
+    let string = Value::String(b"ab".repeat(40 * len as usize).into());
     let sets = [Value::Set(set), Value::Set(ints), Value::SortedSet(zset)];
     let values = [string, Value::List(list), Value::Hash(hash), Value::Hash(volatile)];
     let entry = |(key, value): (u8, _)| {

@@ -183,23 +183,24 @@ impl<T: Hashed> Table<T> {
         .find_map(|item| item)
     }
 
-    /// The first step of a pipelined lookup: starts loading the home bucket.
+    /// The first step of a pipelined lookup: starts loading the home bucket, and the next one, to
+    /// which about one item in ten has overflowed.
     #[inline]
     pub fn prefetch_bucket(&self, hash: HashCode) {
-        if let Some(bucket) = self.home_bucket(self.probe(hash)) {
-            prefetch(bucket);
-        }
+        let position = self.probe(hash).position;
+        let Some(segment) = self.segment_at(position).map(|at| &self.segments[at]) else { return };
+        let home = segment.buckets.as_ptr().wrapping_add(segment.home(position));
+        prefetch(home);
+        prefetch(home.wrapping_add(1));
     }
 
-    /// The second step: reads the home bucket, and starts loading what it points to.
+    /// The second step: reads the buckets, and starts loading the first item with the right tag.
     #[inline]
     pub fn prefetch_item(&self, hash: HashCode) {
-        let probe = self.probe(hash);
-        let Some(bucket) = self.home_bucket(probe) else { return };
-        match bucket.tagged(probe.tag).next().and_then(|slot| bucket.slots[slot].as_ref()) {
-            Some(item) => item.prefetch(),
-            None => prefetch(std::ptr::from_ref(bucket).wrapping_add(1)),
-        }
+        self.locate(hash, |item| {
+            item.prefetch();
+            true
+        });
     }
 
     /// The bytes of the table itself, without whatever its items own.
@@ -223,12 +224,6 @@ impl<T: Hashed> Table<T> {
     #[inline]
     fn segment_at(&self, position: u32) -> Option<usize> {
         self.directory.get(self.directory_index(position.into())).map(|&index| index as usize)
-    }
-
-    #[inline]
-    fn home_bucket(&self, probe: Probe) -> Option<&Bucket<T>> {
-        let segment = &self.segments[self.segment_at(probe.position)?];
-        Some(&segment.buckets[segment.home(probe.position)])
     }
 
     #[cold]

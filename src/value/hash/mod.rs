@@ -19,6 +19,7 @@ use self::table::FieldTable;
 use super::pairs::{self, PackLimits, Pairs};
 use super::zset::SortedSet;
 use crate::structures::listpack::{Element, Listpack};
+use crate::structures::shared::Shared;
 
 /// The latest deadline that an RDB file can hold. Any deadline up to it is exact as a score.
 const MAX_DEADLINE_MS: u64 = (1 << 48) - 1;
@@ -33,7 +34,7 @@ pub struct Hash(Form);
 #[derive(Clone)]
 enum Form {
     Packed(Listpack),
-    Extended(Box<Extended>),
+    Extended(Shared<Extended>),
 }
 
 /// A hash that has outgrown a bare listpack, by its size or by a deadline.
@@ -93,9 +94,13 @@ impl Hash {
         }
     }
 
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(&self.0, Form::Extended(large) if large.is_shared())
+    }
+
     /// The bytes that the hash owns.
     pub fn memory_usage(&self) -> usize {
-        let boxed = if let Form::Extended(_) = self.0 { size_of::<Extended>() } else { 0 };
+        let boxed = if let Form::Extended(_) = self.0 { Shared::<Extended>::BYTES } else { 0 };
         let fields = match self.fields() {
             Fields::Packed(pack) => pack.memory_usage(),
             Fields::Table(table) => table.memory_usage(),
@@ -246,7 +251,7 @@ impl Hash {
     fn extended(&mut self) -> &mut Extended {
         if let Form::Packed(pack) = &mut self.0 {
             let fields = Fields::Packed(mem::take(pack));
-            self.0 = Form::Extended(Box::new(Extended { fields, deadlines: None }));
+            self.0 = Form::Extended(Shared::new(Extended { fields, deadlines: None }));
         }
         let Form::Extended(extended) = &mut self.0 else { unreachable!("it was just extended") };
         extended

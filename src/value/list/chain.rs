@@ -7,14 +7,13 @@
 
 use std::collections::VecDeque;
 
-use triomphe::Arc;
-
 use super::{End, NodeLimit};
 use crate::structures::listpack::Listpack;
+use crate::structures::shared::Shared;
 
 #[derive(Clone, Default)]
 pub(super) struct Chain {
-    pub nodes: VecDeque<Arc<Listpack>>,
+    pub nodes: VecDeque<Shared<Listpack>>,
     pub len: usize,
 }
 
@@ -24,14 +23,14 @@ impl Chain {
             End::Left => self.nodes.front_mut(),
             End::Right => self.nodes.back_mut(),
         };
-        node.map(Arc::make_mut)
+        node.map(|node| &mut **node)
     }
 
     pub fn push_node(&mut self, end: End, node: Listpack) {
         self.len += node.len();
         match end {
-            End::Left => self.nodes.push_front(Arc::new(node)),
-            End::Right => self.nodes.push_back(Arc::new(node)),
+            End::Left => self.nodes.push_front(node.into()),
+            End::Right => self.nodes.push_back(node.into()),
         }
     }
 
@@ -41,7 +40,7 @@ impl Chain {
             End::Right => self.nodes.pop_back(),
         }?;
         self.len -= node.len();
-        Some(Arc::unwrap_or_clone(node))
+        Some(node.into_inner())
     }
 
     pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
@@ -100,10 +99,10 @@ impl Chain {
         let mut pieces = Self::default();
         let affected = index..self.nodes.len().min(index + 2);
         for node in self.nodes.drain(affected) {
-            pieces.append(Arc::unwrap_or_clone(node), limit);
+            pieces.append(node.into_inner(), limit);
         }
         for mut piece in pieces.nodes.into_iter().rev() {
-            Arc::make_mut(&mut piece).shrink_to_fit();
+            piece.shrink_to_fit();
             self.nodes.insert(index, piece);
         }
     }

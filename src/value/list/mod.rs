@@ -11,10 +11,10 @@ mod tests;
 use std::{iter, mem};
 
 use either::Either;
-use triomphe::Arc;
 
 use self::chain::Chain;
 use crate::structures::listpack::{Element, Listpack, Offset};
+use crate::structures::shared::Shared;
 
 /// An end of a list, or a side of an element. Index 0 is on the left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +74,7 @@ pub struct List(Form);
 #[derive(Clone)]
 enum Form {
     Packed(Listpack),
-    Chained(Box<Chain>),
+    Chained(Shared<Chain>),
 }
 
 const _: () = assert!(size_of::<List>() <= 16);
@@ -90,7 +90,7 @@ impl List {
     pub fn from_nodes(nodes: impl IntoIterator<Item = Listpack>, limit: NodeLimit) -> Self {
         let mut chain = Chain::default();
         nodes.into_iter().for_each(|node| chain.append(node, limit));
-        let mut list = Self(Form::Chained(Box::new(chain)));
+        let mut list = Self(Form::Chained(chain.into()));
         list.pack_if_within(limit);
         list
     }
@@ -112,6 +112,10 @@ impl List {
             Form::Packed(_) => "listpack",
             Form::Chained(_) => "quicklist",
         }
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(&self.0, Form::Chained(large) if large.is_shared())
     }
 
     /// The bytes that the list owns.
@@ -224,9 +228,9 @@ impl List {
 
     fn spine_bytes(&self) -> usize {
         let Form::Chained(chain) = &self.0 else { return 0 };
-        size_of::<Chain>()
-            + chain.nodes.capacity() * size_of::<Arc<Listpack>>()
-            + chain.nodes.len() * size_of::<(usize, Listpack)>()
+        Shared::<Chain>::BYTES
+            + chain.nodes.capacity() * size_of::<Shared<Listpack>>()
+            + chain.nodes.len() * Shared::<Listpack>::BYTES
     }
 
     fn locate(&self, index: usize) -> Option<(usize, usize)> {
@@ -246,7 +250,8 @@ impl List {
                 }
             }
             Form::Chained(chain) => {
-                let node = Arc::make_mut(&mut chain.nodes[index]);
+                let chain = &mut **chain;
+                let node = &mut *chain.nodes[index];
                 let len_before = node.len();
                 change(node);
                 chain.len += node.len() - len_before;
@@ -263,7 +268,7 @@ impl List {
             if !node.is_empty() {
                 chain.push_node(End::Right, mem::take(node));
             }
-            self.0 = Form::Chained(Box::new(chain));
+            self.0 = Form::Chained(chain.into());
         }
         match &mut self.0 {
             Form::Chained(chain) => chain,

@@ -1,7 +1,7 @@
 //! A stream's entries: a radix tree from master IDs to nodes, and the node that is being filled.
 //!
 //! ```text
-//! sealed    ms: u64 │ seq: u64, big-endian  ──▶  Arc<Node>
+//! sealed    ms: u64 │ seq: u64, big-endian  ──▶  Shared<Node>
 //! tail      Node
 //! ```
 //!
@@ -12,10 +12,9 @@
 use std::ops::Bound::{Included, Unbounded};
 use std::ops::RangeInclusive;
 
-use triomphe::Arc;
-
 use super::{Entry, Node, StreamId};
 use crate::structures::radix::RadixTree;
+use crate::structures::shared::Shared;
 
 /// The most bytes of names and values that one entry may have, which also bounds a node.
 pub const MAX_ENTRY_BYTES: usize = 1 << 30;
@@ -77,7 +76,7 @@ pub enum Precision {
 
 #[derive(Clone, Default)]
 pub struct Log {
-    sealed: RadixTree<Arc<Node>>,
+    sealed: RadixTree<Shared<Node>>,
     tail: Option<Node>,
     len: usize,
     history: History,
@@ -148,8 +147,8 @@ impl Log {
     }
 
     pub(super) fn shared_bytes(&self) -> usize {
-        let bytes_of = |node: &Arc<Node>| node.as_listpack().memory_usage();
-        self.sealed.values().map(|node| size_of::<(usize, Node)>() + bytes_of(node)).sum()
+        let bytes_of = |node: &Shared<Node>| node.as_listpack().memory_usage();
+        self.sealed.values().map(|node| Shared::<Node>::BYTES + bytes_of(node)).sum()
     }
 
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
@@ -277,7 +276,7 @@ impl Log {
     fn replace_tail(&mut self, node: Node) {
         if let Some(mut full) = self.tail.replace(node) {
             full.shrink_to_fit();
-            self.sealed.insert(&full.master_id().to_bytes(), Arc::new(full));
+            self.sealed.insert(&full.master_id().to_bytes(), full.into());
         }
     }
 
@@ -289,7 +288,7 @@ impl Log {
     ) -> usize {
         let node = match &mut self.tail {
             Some(tail) if tail.master_id() == master_id => tail,
-            _ => Arc::make_mut(self.sealed.get_mut(&master_id.to_bytes()).expect("a sealed node")),
+            _ => &mut **self.sealed.get_mut(&master_id.to_bytes()).expect("a sealed node"),
         };
         let deleted = node.delete(ids, most);
         if node.len() == 0 {
@@ -302,7 +301,7 @@ impl Log {
     fn remove_node(&mut self, master_id: StreamId) {
         if self.sealed.remove(&master_id.to_bytes()).is_none() {
             let last = self.sealed.values().next_back().map(|node| node.master_id().to_bytes());
-            self.tail = last.and_then(|key| self.sealed.remove(&key)).map(Arc::unwrap_or_clone);
+            self.tail = last.and_then(|key| self.sealed.remove(&key)).map(Shared::into_inner);
         }
     }
 }

@@ -18,6 +18,7 @@ use self::indexed::Indexed;
 use self::packed::Packed;
 use super::pairs::PackLimits;
 use crate::structures::listpack::{Element, Listpack};
+use crate::structures::shared::Shared;
 
 /// A member and its score.
 pub type Scored<'a> = (Element<'a>, f64);
@@ -28,7 +29,7 @@ pub struct SortedSet(Form);
 #[derive(Clone)]
 enum Form {
     Packed(Packed),
-    Indexed(Box<Indexed>),
+    Indexed(Shared<Indexed>),
 }
 
 const _: () = assert!(size_of::<SortedSet>() <= 16);
@@ -76,6 +77,10 @@ impl SortedSet {
             Form::Packed(_) => "listpack",
             Form::Indexed(_) => "skiplist",
         }
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        matches!(&self.0, Form::Indexed(large) if large.is_shared())
     }
 
     /// The bytes that the set owns.
@@ -187,8 +192,8 @@ impl SortedSet {
         None
     }
 
-    fn to_indexed(&self) -> Box<Indexed> {
-        let mut set = Box::<Indexed>::default();
+    fn to_indexed(&self) -> Shared<Indexed> {
+        let mut set = Shared::<Indexed>::default();
         for (member, score) in self.iter() {
             set.update(&member.text(), |_| Some(score));
         }

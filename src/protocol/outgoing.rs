@@ -1,0 +1,133 @@
+//! Encoded replies on their way to a socket. A large string is not copied among them, but attached,
+//! and goes to the kernel from where it is stored.
+//!
+//! ```text
+//! bytes         │ … sent … │ $16384␍␊ │ ␍␊ +OK␍␊ │
+//! attachments                         ▲ one string
+//! ```
+
+use std::collections::VecDeque;
+use std::mem;
+
+use crate::structures::shared::Shared;
+
+#[derive(Debug, Default)]
+pub struct Outgoing {
+    /// Anyone may append to this.
+    pub bytes: Vec<u8>,
+    sent: usize,
+    attachments: VecDeque<Attachment>,
+    unsent_attached_bytes: usize,
+}
+
+#[derive(Debug)]
+struct Attachment {
+    /// It goes before this offset in the bytes.
+    at: usize,
+    string: Shared<Vec<u8>>,
+    sent: usize,
+}
+
+impl Outgoing {
+    #[inline]
+    pub fn unsent(&self) -> usize {
+        self.bytes.len() - self.sent + self.unsent_attached_bytes
+    }
+
+    /// What is still to be sent, in order. A part may be empty.
+    #[inline]
+    pub fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let (mut start, last) = (self.sent, self.attachments.back());
+        let interleaved =
+            self.attachments.iter().flat_map(move |Attachment { at, string, sent }| {
+                [&self.bytes[mem::replace(&mut start, *at)..*at], &string[*sent..]]
+            });
+        interleaved.chain([&self.bytes[last.map_or(self.sent, |last| last.at)..]])
+    }
+
+    /// Takes note that the next `len` bytes have been sent.
+    #[inline]
+    pub fn advance(&mut self, mut len: usize) {
+        while let Some(next) = self.attachments.front_mut()
+            && self.sent + len > next.at
+        {
+            len -= next.at - mem::replace(&mut self.sent, next.at);
+            let taken = len.min(next.string.len() - next.sent);
+            (len, next.sent) = (len - taken, next.sent + taken);
+            self.unsent_attached_bytes -= taken;
+            if next.sent == next.string.len() {
+                self.attachments.pop_front();
+            }
+        }
+        self.sent += len;
+    }
+
+    /// Drops what was sent, unless that would move more than it frees.
+    pub fn compact(&mut self) {
+        if self.sent * 2 >= self.bytes.len() && self.sent > 0 {
+            self.attachments.iter_mut().for_each(|attachment| attachment.at -= self.sent);
+            self.bytes.drain(..mem::take(&mut self.sent));
+        }
+    }
+
+    /// Takes back all that was added since the bytes had this length. None of it was sent.
+    pub fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(len);
+        while let Some(last) = self.attachments.pop_back_if(|last| last.at > len) {
+            self.unsent_attached_bytes -= last.string.len();
+        }
+    }
+
+    pub(super) fn attach(&mut self, string: &Shared<Vec<u8>>) {
+        self.unsent_attached_bytes += string.len();
+        let (at, string) = (self.bytes.len(), string.clone());
+        self.attachments.push_back(Attachment { at, string, sent: 0 });
+    }
+
+    /// Puts `text` in place of one byte that has not been sent.
+    pub(super) fn replace_byte(&mut self, at: usize, text: &[u8]) {
+        self.bytes.splice(at..=at, text.iter().copied());
+        let later = self.attachments.iter_mut().rev().take_while(|attachment| attachment.at > at);
+        later.for_each(|attachment| attachment.at += text.len() - 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_one_flat_buffer() {
+        let mut rng = fastrand::Rng::with_seed(11);
+        let (mut outgoing, mut model) = (Outgoing::default(), Vec::new());
+        for _ in 0..5_000 {
+            let (start, model_start) = (outgoing.bytes.len(), model.len());
+            for _ in 0..rng.usize(1..4) {
+                let string = vec![rng.u8(..); rng.usize(1..20)];
+                outgoing.bytes.push(b'$');
+                if rng.bool() {
+                    outgoing.attach(&Shared::new(string.clone()));
+                } else {
+                    outgoing.bytes.extend(&string);
+                }
+                model.extend([&b"$"[..], &string].concat());
+            }
+            match rng.u8(..4) {
+                0 => (outgoing.truncate(start), model.truncate(model_start)).0,
+                1 => {
+                    outgoing.replace_byte(start, b"123");
+                    model.splice(model_start..=model_start, *b"123");
+                }
+                _ => {}
+            }
+            let len = rng.usize(..=model.len());
+            outgoing.advance(len);
+            model.drain(..len);
+            if rng.bool() {
+                outgoing.compact();
+            }
+            assert_eq!(outgoing.parts().collect::<Vec<_>>().concat(), model);
+            assert_eq!(outgoing.unsent(), model.len());
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! A copy-on-write box. Cloning shares the contents, and changing them first makes them one's own.
+//!
+//! This is how a snapshot, a rollback or a reply on its way out keeps a large value for nothing.
+
+use std::ops::{Deref, DerefMut};
+
+use triomphe::Arc;
+
+#[derive(Clone, Debug, Default)]
+pub struct Shared<T>(Arc<T>);
+
+impl<T: Clone> Shared<T> {
+    pub fn new(contents: T) -> Self {
+        Self(Arc::new(contents))
+    }
+
+    /// Whether a change would have to copy the contents.
+    pub fn is_shared(&self) -> bool {
+        !self.0.is_unique()
+    }
+
+    pub fn into_inner(self) -> T {
+        Arc::unwrap_or_clone(self.0)
+    }
+}
+
+impl<T> Shared<T> {
+    /// The size of the allocation, without whatever the contents own.
+    pub const BYTES: usize = size_of::<(usize, T)>();
+}
+
+impl<T: Clone> From<T> for Shared<T> {
+    fn from(contents: T) -> Self {
+        Self::new(contents)
+    }
+}
+
+impl<T> Deref for Shared<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T: Clone> DerefMut for Shared<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        Arc::make_mut(&mut self.0)
+    }
+}
