@@ -1,6 +1,7 @@
 //! Data structures that know nothing of commands, keys or connections.
 pub mod bits;
 pub mod cache;
+mod chunked;
 pub mod geohash;
 pub mod glob;
 pub mod hyperloglog;

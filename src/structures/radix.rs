@@ -18,13 +18,15 @@ use std::{iter, mem};
 
 use smallvec::{SmallVec, smallvec};
 
+use super::chunked::Chunked;
+
 type Index = u32;
 const ROOT: Index = 0;
 
 #[derive(Clone)]
 pub struct RadixTree<V> {
     /// Empty, without even a root, while there are no keys.
-    nodes: Vec<Node<V>>,
+    nodes: Chunked<Node<V>>,
     len: usize,
 }
 
@@ -56,7 +58,7 @@ impl<V> Node<V> {
 
 impl<V> Default for RadixTree<V> {
     fn default() -> Self {
-        Self { nodes: Vec::new(), len: 0 }
+        Self { nodes: Chunked::default(), len: 0 }
     }
 }
 
@@ -75,7 +77,7 @@ impl<V> RadixTree<V> {
 
     /// The bytes of the tree itself, without long labels or what the values own.
     pub fn memory_usage(&self) -> usize {
-        self.nodes.capacity() * size_of::<Node<V>>() + self.nodes.len() * size_of::<Edge>()
+        self.nodes.len() * (size_of::<Node<V>>() + size_of::<Edge>())
     }
 
     pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut V> {
@@ -110,7 +112,7 @@ impl<V> RadixTree<V> {
         let value = self.node_mut(at).value.take()?;
         self.len -= 1;
         if self.is_empty() {
-            self.nodes = Vec::new();
+            self.nodes = Chunked::default();
         } else {
             self.compress(at);
         }
@@ -222,10 +224,6 @@ impl<V> RadixTree<V> {
 
     fn allocate(&mut self, label: &[u8]) -> Index {
         let at = Index::try_from(self.nodes.len()).expect("fewer than 2^32 nodes");
-        if self.nodes.len() == self.nodes.capacity() {
-            // Doubling would leave a large stream with a spare byte for each of its entries.
-            self.nodes.reserve_exact(1 + self.nodes.len() / 8);
-        }
         let (label, children) = (label.into(), Box::default());
         self.nodes.push(Node { label, parent: ROOT, children, value: None });
         at
@@ -272,14 +270,11 @@ impl<V> RadixTree<V> {
     /// Frees an unlinked node by moving the last one into its place.
     fn free(&mut self, at: Index) {
         self.nodes.swap_remove(at as usize);
-        if let Some(moved) = self.nodes.get(at as usize) {
-            self.link(moved.parent, at);
+        if (at as usize) < self.nodes.len() {
+            self.link(self.node(at).parent, at);
             for position in 0..self.node(at).children.len() {
                 self.node_mut(self.node(at).children[position].child).parent = at;
             }
-        }
-        if self.nodes.len() < self.nodes.capacity() / 4 {
-            self.nodes.shrink_to(self.nodes.len() * 2);
         }
     }
 }
@@ -333,11 +328,12 @@ mod tests {
     }
 
     fn check_shape<V>(tree: &RadixTree<V>) {
-        for (at, node) in (0..).zip(&tree.nodes) {
+        let nodes = || (0..tree.node_count() as Index).map(|at| (at, tree.node(at)));
+        for (at, node) in nodes() {
             assert!(at == ROOT || node.value.is_some() || node.children.len() >= 2);
             assert!(node.children.iter().all(|edge| tree.node(edge.child).parent == at));
         }
-        let edges: usize = tree.nodes.iter().map(|node| node.children.len()).sum();
+        let edges: usize = nodes().map(|(_, node)| node.children.len()).sum();
         assert_eq!(edges, tree.node_count().saturating_sub(1));
     }
 
