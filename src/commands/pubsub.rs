@@ -88,11 +88,14 @@ pub(super) fn unsubscribe_silently(ctx: &mut Ctx) {
             ctx.broker().unsubscribe(kind, name, id);
         }
     }
+    ctx.session.publish(None);
 }
 
 /// Tells the client of one change, and how many subscriptions it now has.
 fn confirm(kind: Kind, ctx: &Ctx, name: Option<&[u8]>, out: &mut dyn Reply) {
     let [channels, patterns, shard_channels] = ctx.session.subscriptions.counts();
+    // Redirected invalidations go by what is published.
+    ctx.session.publish(None);
     out.push(3);
     out.text(ctx.command().name);
     out.bulk_or_null(name);

@@ -35,7 +35,9 @@ pub fn rewritten(path: &Path, config: &Config, users: Vec<Vec<u8>>) -> io::Resul
     // The next start may be from another folder, and must find the data all the same.
     let is_stale = |setting: &&Setting| {
         let (name, value) = (setting.name.as_str(), setting.get(config));
-        !config.is_kept_outside(name)
+        // A password file is dropped only for a password that is written in its place.
+        let password = name.strip_suffix("-file").filter(|_| value.is_empty());
+        !config.is_kept_outside(password.unwrap_or(name))
             && (value != setting.get(&stated) || (name == "dir" && !loader.has_given(name)))
     };
     let change = |setting: &'static Setting| {

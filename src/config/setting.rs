@@ -76,8 +76,9 @@ impl Setting {
         (self.write)(config, text)?;
         // A password overrides an earlier password file, which is read only after all else.
         match self.name.as_str() {
-            "requirepass" if !text.is_empty() => config.requirepass_file = None,
-            "masterauth" if !text.is_empty() => config.masterauth_file = None,
+            name if text.is_empty() || config.is_kept_outside(name) => {}
+            "requirepass" => config.requirepass_file = None,
+            "masterauth" => config.masterauth_file = None,
             _ => {}
         }
         Ok(())

@@ -18,7 +18,7 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use super::shard::{DbKey, DbKeyRef, KeyMap};
-use super::{BlockedCount, Client, Command, Ctx, Engine, Origin, Role, Suspension};
+use super::{BlockedCount, Cause, Client, Command, Ctx, Engine, Origin, Role, Suspension};
 use crate::protocol::{Args, Error, Reply, RespWriter};
 use crate::value::Type;
 
@@ -203,7 +203,8 @@ impl Ctx<'_> {
         }
         waiter.client.profile().waiter = Some(waiter.clone());
         let blocked = Blocked { engine: self.engine.clone(), waiter };
-        self.session.suspension = Some(Suspension::Await(Box::pin(blocked.reply(wait.timeout_ms))));
+        self.session.suspension =
+            Some(Suspension::Await(Box::pin(blocked.reply(wait.timeout_ms)), Cause::Asked));
     }
 
     /// Runs the waiters on `key` for as long as it has something for them.

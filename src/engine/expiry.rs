@@ -11,8 +11,8 @@ use crate::value::Value;
 
 /// The longest that background expiry keeps a shard, give or take one segment of keys.
 const SLICE: Duration = Duration::from_micros(250);
-/// The most fields that one hash loses in one background step.
-const FIELDS_PER_STEP: usize = 1000;
+/// The most fields that one hash loses in one background step, or to one reader.
+pub(super) const FIELDS_PER_STEP: usize = 1000;
 
 impl Ctx<'_> {
     /// Removes the key at `place` if it has expired, and otherwise up to `max_fields` of its
@@ -61,36 +61,49 @@ impl Ctx<'_> {
         Place { shard, hash, slot: self.db(shard).locate(hash, key) }
     }
 
-    /// Works on one shard for one slice, from database `db` on.
-    /// Returns the database to go on from, or `None` once the pass over the shard is complete.
-    fn expire_slice(&mut self, shard: ShardId, mut db: usize) -> Option<usize> {
+    /// Works on one shard for one slice. Returns whether the pass over the shard is complete.
+    fn expire_slice(&mut self, shard: ShardId, pass: &mut Pass) -> bool {
         let (started, now_ms) = (Instant::now(), self.now_ms());
-        let mut keys = Vec::new();
-        while db < self.config().databases {
-            self.session.db = db;
-            if !self.db_mut(shard).sweep_expired(now_ms, &mut keys) {
-                db += 1;
-            }
-            for key in keys.drain(..) {
-                let place = self.place_of(shard, &key);
+        while started.elapsed() < SLICE {
+            if let Some(key) = pass.due_keys.last() {
+                let place = self.place_of(shard, key);
                 if place.slot.is_some_and(|slot| self.db(shard)[slot].is_due(now_ms)) {
-                    self.remove_expired(place, &key, FIELDS_PER_STEP);
+                    let is_left = self.remove_expired(place, key, FIELDS_PER_STEP).is_some();
                     self.end_unit();
+                    // A hash may have more to lose.
+                    if is_left {
+                        continue;
+                    }
                 }
+                pass.due_keys.pop();
+                continue;
             }
-            if started.elapsed() > SLICE {
-                return Some(db);
-            }
+            let dbs = self.keyspace_mut(shard).dbs_mut().iter_mut().enumerate();
+            let Some((index, db)) = dbs.skip(pass.db).find(|(_, db)| db.has_deadlines()) else {
+                pass.db = 0;
+                return true;
+            };
+            pass.db = index + usize::from(!db.sweep_expired(now_ms, &mut pass.due_keys));
+            self.session.db = index;
         }
-        None
+        false
     }
+}
+
+/// How far a pass over one shard has come.
+#[derive(Default)]
+struct Pass {
+    /// The first database that is not finished.
+    db: usize,
+    /// Found by the last sweep, in the session's selected database.
+    due_keys: Vec<Box<[u8]>>,
 }
 
 /// `hz` times a second, makes a pass over the shards, or as much of one as its budget allows.
 pub(super) async fn run(engine: Arc<Engine>) {
     let mut session = Session::internal(&engine, Role::Client);
     let mut shards = std::iter::repeat_with(|| engine.router.all().iter()).flatten().peekable();
-    let mut db = 0;
+    let mut pass = Pass::default();
     loop {
         let config = engine.config();
         let period = Duration::from_secs(1) / config.hz;
@@ -111,14 +124,13 @@ pub(super) async fn run(engine: Arc<Engine>) {
             {
                 break;
             }
-            let rest = ctx.expire_slice(shard, db);
+            let is_complete = ctx.expire_slice(shard, &mut pass);
             ctx.release();
-            db = rest.unwrap_or(0);
-            if rest.is_some() {
-                tokio::task::yield_now().await;
-            } else {
+            if is_complete {
                 shards.next();
                 shards_left -= 1;
+            } else {
+                tokio::task::yield_now().await;
             }
         }
     }

@@ -57,7 +57,7 @@ pub use self::journal::{Feeds, Journal, Offsets, Sink};
 pub use self::monitor::MonitorFilter;
 pub use self::service::{Report, Section, Service};
 pub use self::session::{
-    Attempt, BoxFuture, Link, ReplyMode, Role, Session, Socket, Suspension, User,
+    Attempt, BoxFuture, Cause, Link, ReplyMode, Role, Session, Socket, Suspension, User,
 };
 pub use self::shard::Shard;
 pub use self::shutdown::Shutdown;

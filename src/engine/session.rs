@@ -73,17 +73,33 @@ pub enum ReplyMode {
 
 /// What a connection must do before it runs another command.
 pub enum Suspension {
-    /// Wait for the encoded reply. If the client leaves first, the future is dropped.
-    Await(BoxFuture<'static, Vec<u8>>),
-    /// Wait for this, then make the same request again, unless the client has left.
-    Retry(BoxFuture<'static, ()>),
-    /// Like `Retry`, for a wait that is only the server's own business. Clients cannot expect it,
-    /// so what they have sent still runs if they leave.
-    Delay(BoxFuture<'static, ()>),
+    /// Wait for the encoded reply.
+    Await(BoxFuture<'static, Vec<u8>>, Cause),
+    /// Wait for this, then make the same request again.
+    Retry(BoxFuture<'static, ()>, Cause),
     /// Send what is pending, then give the connection away.
     TakeOver(Box<dyn FnOnce(Link) -> BoxFuture<'static, ()> + Send>),
     /// Send what is pending, then hang up.
     Close,
+}
+
+/// Why a connection waits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cause {
+    /// A blocking command or a pause, which may last for ever. The wait ends if the client leaves.
+    Asked,
+    /// The server's own work, such as a snapshot. Redis would simply be slow, so whatever the
+    /// client has sent still runs if it leaves.
+    Work,
+}
+
+impl Suspension {
+    pub fn cause(&self) -> Option<Cause> {
+        match *self {
+            Self::Await(_, cause) | Self::Retry(_, cause) => Some(cause),
+            Self::TakeOver(_) | Self::Close => None,
+        }
+    }
 }
 
 /// A connection that no longer speaks request and reply.
@@ -222,13 +238,28 @@ impl Session {
         self.user = Some(user);
     }
 
+    /// Moves CLIENT REPLY SKIP on, now that a command has had its reply or been spared it.
+    pub(super) fn pass_reply(&mut self) {
+        self.reply_mode = match self.reply_mode {
+            ReplyMode::SkipNext => ReplyMode::Skip,
+            ReplyMode::Skip => ReplyMode::On,
+            lasting => lasting,
+        };
+    }
+
     /// Ends a suspension.
     pub fn resume(&mut self) {
-        self.suspension = None;
+        if let Some(Suspension::Await(..)) = self.suspension.take() {
+            self.pass_reply();
+        }
         // Mail is held when another client's unit has run this one's command, and written for it.
         if self.client.release_mail() {
             self.journaled = self.engine.journal.offsets();
         }
+        self.note_activity();
+    }
+
+    pub fn note_activity(&mut self) {
         self.last_active_ms = self.engine.clock.now_ms();
     }
 
@@ -246,10 +277,7 @@ impl Session {
             watched_keys: self.watch.as_ref().map_or(0, Watch::len),
             is_watch_tripped: self.watch.as_ref().is_some_and(Watch::was_touched),
             is_monitoring: self.is_monitoring,
-            is_waiting: matches!(
-                self.suspension,
-                Some(Suspension::Await(_) | Suspension::Retry(_) | Suspension::Delay(_))
-            ),
+            is_waiting: self.suspension.as_ref().and_then(Suspension::cause).is_some(),
             no_evict: self.no_evict,
             no_touch: self.no_touch,
         };

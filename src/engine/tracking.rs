@@ -253,7 +253,7 @@ fn tell(
             out.text("invalidate");
         }
         // RESP2 has no pushes, so the message must look like one that was subscribed to.
-        Protocol::Resp2 if redirect.is_some() && receiver.profile().activity.is_subscriber() => {
+        Protocol::Resp2 if redirect.is_some() => {
             out.push(3);
             out.text("message");
             out.text("__redis__:invalidate");
@@ -264,7 +264,15 @@ fn tell(
         Some(keys) => out.bulks(keys),
         None => out.null(),
     }
-    receiver.push(writer.as_bytes());
+    if out.protocol() == Protocol::Resp3 {
+        return receiver.push(writer.as_bytes());
+    }
+    // Subscriptions end in the broker's turn, so this cannot follow the reply to UNSUBSCRIBE.
+    engine.broker.send(move |_| {
+        if receiver.profile().activity.is_subscriber() {
+            receiver.push(writer.as_bytes());
+        }
+    });
 }
 
 fn report_broken_redirect(client: &Client, target: ClientId) {

@@ -12,12 +12,18 @@
 
 use std::mem;
 use std::ops::Index;
+use std::sync::{Arc, Weak};
 
 use super::deadlines::Deadlines;
 use super::{Entry, Usage};
 use crate::memory::Exemption;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
 use crate::value::Value;
+
+/// A value that costs more than this to copy is *large*. See [`Db::lend_to_snapshot`].
+const MAX_COPIED_BYTES: usize = 8 << 20;
+/// A change of expiry copies only a compact value, and those are seldom larger than this.
+const MAX_EXPIRY_CHANGE_BYTES: usize = 8 << 10;
 
 #[derive(Default)]
 pub struct Db {
@@ -26,12 +32,16 @@ pub struct Db {
     field_deadlines: Deadlines,
     mark: bool,
     walk: Option<Box<Walk>>,
+    /// The keys of large values that are in a snapshot's batches, each until its batch is dropped.
+    loans: Vec<(HashCode, Weak<()>)>,
 }
 
 /// A snapshot's progress through one database.
 struct Walk {
     cursor: u32,
     set_aside: SnapshotBatch,
+    /// How much more memory is in use because those entries are kept.
+    backlog_bytes: usize,
 }
 
 /// Entries as they were when a snapshot began.
@@ -39,13 +49,28 @@ pub struct SnapshotBatch {
     /// The database's number when the snapshot began, which SWAPDB may have changed since.
     pub db: usize,
     pub entries: Vec<Entry>,
-    /// The memory that is in use only because these entries are kept.
-    pub cost: Exemption,
+    /// Any of their memory may come to be kept for the snapshot alone.
+    exemption: Exemption,
+    life: Arc<()>,
 }
 
 impl SnapshotBatch {
     fn of(db: usize) -> Self {
-        Self { db, entries: Vec::new(), cost: Exemption::default() }
+        Self { db, entries: Vec::new(), exemption: Exemption::default(), life: Arc::default() }
+    }
+
+    /// Extends the exemption to the entries that had not changed. Measuring those can take a while,
+    /// so it is left until no turn is held.
+    pub fn exempt_all(&mut self) {
+        let bytes: usize = self.entries.iter().map(Entry::memory_usage).sum();
+        self.exemption.add(bytes.saturating_sub(self.exemption.bytes()));
+    }
+
+    /// Returns the loan to note, if the entry is large.
+    fn add(&mut self, entry: &Entry) -> Option<(HashCode, Weak<()>)> {
+        self.entries.push(entry.clone());
+        let is_large = entry.shares_value() && entry.copy_bytes() > MAX_COPIED_BYTES;
+        is_large.then(|| (entry.hash_code(), Arc::downgrade(&self.life)))
     }
 }
 
@@ -64,6 +89,10 @@ impl Db {
     /// How many hashes have fields with an expiry.
     pub fn volatile_hashes_len(&self) -> usize {
         self.field_deadlines.len()
+    }
+
+    pub fn has_deadlines(&self) -> bool {
+        self.volatile_len() + self.volatile_hashes_len() > 0
     }
 
     pub fn mean_expiry_ms(&self) -> Option<u64> {
@@ -158,7 +187,7 @@ impl Db {
     }
 
     pub fn set_expiry(&mut self, hash: HashCode, slot: Slot, expires_at_ms: Option<u64>) {
-        self.preserve(slot, Entry::copy_bytes);
+        self.preserve(slot, |entry| entry.copy_bytes().min(MAX_EXPIRY_CHANGE_BYTES));
         self.deadlines.update(hash, self.entries[slot].expires_at_ms(), expires_at_ms);
         self.entries[slot].set_expiry(expires_at_ms);
     }
@@ -199,7 +228,12 @@ impl Db {
         assert!(self.walk.is_none(), "one snapshot at a time");
         if !self.entries.is_empty() {
             self.mark = !self.mark;
-            self.walk = Some(Box::new(Walk { cursor: 0, set_aside: SnapshotBatch::of(db) }));
+            self.walk = Some(Box::new(Walk {
+                cursor: 0,
+                set_aside: SnapshotBatch::of(db),
+                backlog_bytes: 0,
+            }));
+            self.loans.clear();
         }
     }
 
@@ -208,37 +242,37 @@ impl Db {
     }
 
     pub(super) fn snapshot_backlog_bytes(&self) -> usize {
-        self.walk.as_ref().map_or(0, |walk| walk.set_aside.cost.bytes())
+        self.walk.as_ref().map_or(0, |walk| walk.backlog_bytes)
     }
 
     /// The snapshot reads first from the database for which this is greatest.
     pub(super) fn snapshot_urgency(&self) -> Option<(usize, usize)> {
-        self.walk.as_ref().map(|walk| (walk.set_aside.cost.bytes(), walk.set_aside.entries.len()))
+        self.walk.as_ref().map(|walk| (walk.backlog_bytes, walk.set_aside.entries.len()))
     }
 
-    /// Tells whether changing the value at `key` now would copy more than `max_bytes`. If so, the
-    /// value goes into the snapshot's next batch, so that this soon stops being true.
-    pub fn lend_to_snapshot(&mut self, key: &[u8], max_bytes: usize) -> bool {
-        let Some(slot) = self.locate(HashCode::of(key), key) else { return false };
-        let is_costly = (self.is_owed(slot) || self[slot].shares_value())
-            && self[slot].copy_bytes() > max_bytes;
-        if is_costly && self.is_owed(slot) {
+    /// Tells whether `key` has a large value that a change would have to copy for the snapshot.
+    /// If so, the value goes into the next batch at the latest, so that this soon stops being true.
+    pub fn lend_to_snapshot(&mut self, key: &[u8]) -> bool {
+        let hash = HashCode::of(key);
+        let Some(slot) = self.locate(hash, key) else { return false };
+        if self.is_owed(slot) && self[slot].copy_bytes() > MAX_COPIED_BYTES {
             self.set_aside(slot, 0);
         }
-        is_costly
+        self.loans.retain(|(_, batch)| batch.strong_count() > 0);
+        self.loans.iter().any(|&(lent, _)| lent == hash) && self[slot].shares_value()
     }
 
     pub(super) fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
         let walk = self.walk.as_mut()?;
         let empty = SnapshotBatch::of(walk.set_aside.db);
-        let (mut batch, mut copied_bytes) = (mem::replace(&mut walk.set_aside, empty), 0);
+        let mut batch = mem::replace(&mut walk.set_aside, empty);
+        walk.backlog_bytes = 0;
         let next = self.entries.sweep(walk.cursor, |entry| {
             if entry.mark() != self.mark {
                 entry.set_mark(self.mark);
-                copied_bytes += batch.entries.push_mut(entry.clone()).unshared_bytes();
+                self.loans.extend(batch.add(entry));
             }
         });
-        batch.cost.add(copied_bytes);
         match next {
             Some(cursor) => walk.cursor = cursor,
             None => self.walk = None,
@@ -262,8 +296,9 @@ impl Db {
     fn set_aside(&mut self, slot: Slot, extra_bytes: usize) {
         let (walk, entry) = (self.walk.as_mut().expect("it is owed"), &mut self.entries[slot]);
         entry.set_mark(self.mark);
-        walk.set_aside.cost.add(extra_bytes);
-        walk.set_aside.entries.push(entry.clone());
+        walk.backlog_bytes += extra_bytes;
+        walk.set_aside.exemption.add(entry.memory_usage());
+        self.loans.extend(walk.set_aside.add(entry));
     }
 }
 

@@ -122,6 +122,15 @@ impl Entry {
         self.is_expired(now_ms) || self.next_field_expiry_ms().is_some_and(|at_ms| at_ms <= now_ms)
     }
 
+    /// What a reader should see of the entry at `now_ms`, if what is due has not been removed.
+    pub fn as_of(&self, now_ms: u64) -> Option<Self> {
+        let mut entry = (!self.is_expired(now_ms)).then(|| self.clone())?;
+        if let Some(Value::Hash(hash)) = self.value() {
+            *entry.value_mut() = Value::Hash(hash.as_of(now_ms));
+        }
+        (!entry.value().is_some_and(Value::is_exhausted)).then_some(entry)
+    }
+
     /// The earliest deadline of any field, if the value is a hash whose fields expire.
     #[inline]
     pub fn next_field_expiry_ms(&self) -> Option<u64> {
@@ -214,11 +223,6 @@ impl Entry {
     /// About how much memory it takes to keep a clone while this entry changes.
     pub(super) fn copy_bytes(&self) -> usize {
         self.bytes_with(Value::copy_bytes)
-    }
-
-    /// What dropping the entry would free, leaving aside the nodes that lists and streams share.
-    pub(super) fn unshared_bytes(&self) -> usize {
-        if self.shares_value() { self.bytes_with(|_| 0) } else { self.copy_bytes() }
     }
 
     fn bytes_with(&self, owned_bytes: fn(&Value) -> usize) -> usize {

@@ -57,7 +57,9 @@ fn bgsave(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let is_nested = ctx.origin() != Origin::Client;
     let persistence = ctx.service::<Persistence>();
     let mut schedule = persistence.schedule.lock();
-    if schedule.running(Task::Save).is_some() {
+    if std::mem::take(&mut schedule.save.is_incidental) {
+        schedule.cancel(Task::Save);
+    } else if schedule.running(Task::Save).is_some() {
         return Err(ALREADY_SAVING);
     }
     if !is_nested && !schedule.is_under_way(Task::Rewrite) {

@@ -116,6 +116,7 @@ impl Persistence {
         if !ctx.config().save.is_empty() && self.is_loaded() {
             let mut schedule = self.schedule.lock();
             schedule.cancel(Task::Save);
+            schedule.save.is_incidental = true;
             self.request(&mut schedule, Task::Save);
         }
     }

@@ -28,6 +28,8 @@ pub enum Need {
 #[derive(Default)]
 pub struct Record {
     pub is_requested: bool,
+    /// The last request was a side effect of another command, which a client need not know of.
+    pub is_incidental: bool,
     pub attempts: u64,
     pub consecutive_failures: u32,
     pub last_duration: Option<Duration>,
@@ -130,6 +132,7 @@ impl Schedule {
     pub fn finish(&mut self, has_succeeded: bool, now: Instant) {
         let running = self.running.take().expect("a task is running");
         let record = self.record(running.task);
+        record.is_incidental &= record.is_requested;
         record.last_duration = Some(now - running.started);
         if has_succeeded {
             record.forget_failures();

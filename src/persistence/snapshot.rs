@@ -117,11 +117,12 @@ impl Snapshot {
             next %= unfinished.len();
             match self.engine.control.block_on(self.next_batch(unfinished[next]))? {
                 None => _ = unfinished.remove(next),
-                Some(SnapshotBatch { db, entries, cost: _until_written }) => {
+                Some(mut batch) => {
+                    batch.exempt_all();
                     let delay = Duration::from_micros(self.engine.config().rdb_key_save_delay);
-                    std::thread::sleep(delay.saturating_mul(entries.len() as u32));
+                    std::thread::sleep(delay.saturating_mul(batch.entries.len() as u32));
                     // Each entry is let go at once, so that its next change need not copy it.
-                    entries.into_iter().try_for_each(|entry| file.key(db, &entry))?;
+                    batch.entries.drain(..).try_for_each(|entry| file.key(batch.db, &entry))?;
                     next += 1;
                 }
             }
@@ -172,7 +173,9 @@ async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind
             backlog_bytes += shard.turn().await.keyspace.snapshot_backlog_bytes() as u64;
         }
         match when_behind {
-            _ if backlog_bytes <= limit_bytes => engine.gate.lift(Conditions::SNAPSHOT_BEHIND),
+            _ if backlog_bytes.max(exempt_excess_bytes(&engine)) <= limit_bytes => {
+                engine.gate.lift(Conditions::SNAPSHOT_BEHIND)
+            }
             WhenBehind::HoldWrites => engine.gate.impose(Conditions::SNAPSHOT_BEHIND),
             WhenBehind::FailAtBytes(_) => end.cancel(),
         }
@@ -185,6 +188,13 @@ async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind
             tokio::task::yield_now().await;
         }
     }
+}
+
+/// How far memory is over `maxmemory` only because what is kept for the snapshot does not count.
+fn exempt_excess_bytes(engine: &Engine) -> u64 {
+    let limit = Some(engine.config().maxmemory).filter(|&limit| limit > 0).unwrap_or(u64::MAX);
+    let used_bytes = memory::used_bytes().saturating_sub(engine.journal.buffered_bytes());
+    used_bytes.saturating_sub(limit).min(memory::exempt_bytes())
 }
 
 /// Everything in a snapshot except its keys.

@@ -181,7 +181,9 @@ impl Libraries {
             self.catalog.store(Arc::new(catalog));
         }
         let unused = if result.is_ok() { displaced } else { added };
-        unused.iter().for_each(|library| release(sandbox, &library.functions));
+        if !unused.is_empty() {
+            release(sandbox, unused.iter().flat_map(|library| &library.functions));
+        }
         result
     }
 }
@@ -226,8 +228,8 @@ fn compile(sandbox: &mut Sandbox, source: &[u8], time_limit: Option<Duration>) -
     Ok(Library { name, source: source.into(), functions: loader.functions })
 }
 
-fn release(sandbox: &mut Sandbox, functions: &[Function]) {
-    functions.iter().for_each(|function| sandbox.release(function.code));
+fn release<'a>(sandbox: &mut Sandbox, functions: impl IntoIterator<Item = &'a Function>) {
+    functions.into_iter().for_each(|function| sandbox.release(function.code));
     // Their upvalues can hold any amount, and nothing need run again to set the collector going.
     sandbox.collect();
 }

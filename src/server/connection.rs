@@ -2,7 +2,8 @@
 //!
 //! The socket is read whenever no command can run, even while one is blocked or the replies are
 //! piling up. That is how a hang-up is noticed at once, and why a client that sends
-//! everything before it reads anything cannot deadlock.
+//! everything before it reads anything cannot deadlock. Only a wait for the server's own work,
+//! which ends by itself, leaves the input in the socket.
 
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -16,15 +17,15 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::input::Input;
 use super::spare::Spare;
 use crate::engine::{
-    Batch, Buffers, Counter, Ctx, Engine, Halt, Link, Offsets, ReplyMode, Session, Socket,
+    Batch, Buffers, Cause, Counter, Ctx, Engine, Halt, Link, Offsets, ReplyMode, Session, Socket,
     Suspension,
 };
 use crate::protocol::request::{Limits, Scanner};
 use crate::protocol::{Error, Reply, RespWriter, encode_request};
 
-/// After this many commands, or this much output, the worker's other clients get to run.
+/// After this many commands, or this much input or output, the worker's other clients get to run.
 const COMMANDS_PER_ROUND: usize = 1024;
-const OUTPUT_BYTES_PER_ROUND: usize = 256 * 1024;
+const BYTES_PER_ROUND: usize = 256 * 1024;
 /// With no output limit set, commands wait while more than this is unsent.
 const BACKPRESSURE_BYTES: usize = 16 << 20;
 /// Whatever the setting says: a field and its value must fit in a 32-bit length together.
@@ -42,6 +43,7 @@ pub struct Connection {
     scanner: Scanner,
     /// The input may hold whole requests that have not run.
     has_backlog: bool,
+    read_since_yield: usize,
     output: RespWriter,
     /// The last write found the socket full.
     is_stalled: bool,
@@ -69,6 +71,7 @@ impl Connection {
             input: Input::default(),
             scanner: Scanner::default(),
             has_backlog: false,
+            read_since_yield: 0,
             output: RespWriter::for_socket(),
             is_stalled: false,
             over_soft_limit_since_ms: None,
@@ -94,27 +97,52 @@ impl Connection {
             self.publish();
             self.wait_until_durable().await;
             if self.session.client.is_closed() {
-                return poll_fn(|cx| {
-                    self.poll_send(cx);
-                    Poll::Ready(())
-                })
-                .await;
+                return self.send_what_fits().await;
             }
-            match &self.session.suspension {
-                Some(Suspension::Close | Suspension::TakeOver(_)) => return self.finish().await,
-                Some(Suspension::Delay(_)) => {}
-                Some(_) if self.peer != Peer::Present => return self.finish().await,
-                None if self.peer != Peer::Present && !self.has_backlog => {
-                    return self.finish().await;
+            if self.is_done() {
+                // Like Redis, keep no backlog of messages for a listener that has hung up.
+                let is_deserted = self.peer != Peer::Present && self.session.receives_pushes();
+                self.wind_down();
+                self.send_what_fits().await;
+                match self.unsent() {
+                    0 => return self.finish().await,
+                    _ if is_deserted => return,
+                    _ => self.publish(),
                 }
-                _ => {}
             }
-            let was_cut_short = self.can_run();
-            poll_fn(|cx| self.poll_progress(cx)).await;
-            if was_cut_short {
+            if self.can_run() || self.read_since_yield > BYTES_PER_ROUND {
+                self.read_since_yield = 0;
+                self.send_what_fits().await;
                 tokio::task::yield_now().await;
+            } else {
+                poll_fn(|cx| self.poll_progress(cx)).await;
             }
         }
+    }
+
+    /// Whether no more commands will run here.
+    fn is_done(&self) -> bool {
+        match self.session.suspension.as_ref().map(Suspension::cause) {
+            None => self.peer != Peer::Present && !self.has_backlog,
+            Some(Some(cause)) => self.peer != Peer::Present && cause == Cause::Asked,
+            Some(None) => true,
+        }
+    }
+
+    /// Lets go of all that the client holds, so that only its last replies remain.
+    fn wind_down(&mut self) {
+        if !matches!(self.session.suspension, Some(Suspension::TakeOver(_))) {
+            self.session.suspension = Some(Suspension::Close);
+            self.session.reset();
+        }
+    }
+
+    async fn send_what_fits(&mut self) {
+        poll_fn(|cx| {
+            self.poll_send(cx);
+            Poll::Ready(())
+        })
+        .await;
     }
 
     fn unsent(&self) -> usize {
@@ -130,10 +158,8 @@ impl Connection {
 
     /// Runs the requests that have arrived, up to one round's share.
     async fn run_round(&mut self) {
-        let mut share = Share {
-            commands: COMMANDS_PER_ROUND,
-            output_end: self.unsent() + OUTPUT_BYTES_PER_ROUND,
-        };
+        let mut share =
+            Share { commands: COMMANDS_PER_ROUND, output_end: self.unsent() + BYTES_PER_ROUND };
         loop {
             let (consumed, halt) = self.run_batches(&mut share).await;
             self.input.consume(consumed);
@@ -193,8 +219,7 @@ impl Connection {
                     Box::pin(ctx.execute(&request, output)).await;
                 }
                 if let Some(suspension) = &ctx.session.suspension {
-                    let has_run =
-                        !matches!(suspension, Suspension::Retry(_) | Suspension::Delay(_));
+                    let has_run = !matches!(suspension, Suspension::Retry(..));
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index + usize::from(has_run)), Halt::Full);
                 }
@@ -273,15 +298,12 @@ impl Connection {
     }
 
     fn publish(&mut self) {
+        let (unsent, capacity) = (self.unsent(), self.output.outgoing().bytes.capacity());
         self.session.publish(Some(Buffers {
             input_bytes: self.input.unread().len(),
             input_capacity: self.input.capacity(),
-            output_bytes: if self.is_stalled { self.unsent() } else { 0 },
-            output_capacity: if self.is_stalled {
-                self.output.outgoing().bytes.capacity()
-            } else {
-                0
-            },
+            output_bytes: if self.is_stalled { unsent } else { 0 },
+            output_capacity: if self.is_stalled { capacity.max(unsent) } else { 0 },
         }));
     }
 
@@ -304,6 +326,7 @@ impl Connection {
         // Reading ahead of commands that can run would let a fast sender fill the input buffer.
         if self.peer == Peer::Present
             && !self.can_run()
+            && self.session.suspension.as_ref().and_then(Suspension::cause) != Some(Cause::Work)
             && let Poll::Ready(result) = self.input.poll_fill(&mut self.socket, cx)
         {
             has_news = true;
@@ -311,6 +334,7 @@ impl Connection {
                 Ok(0) => self.peer = Peer::Finished,
                 Ok(len) => {
                     self.has_backlog = true;
+                    self.read_since_yield += len;
                     self.session.counters().add(Counter::SocketReads, 1);
                     self.session.counters().add(Counter::InputBytes, len as u64);
                 }
@@ -324,7 +348,7 @@ impl Connection {
 
     fn poll_suspension(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         match &mut self.session.suspension {
-            Some(Suspension::Await(reply)) => {
+            Some(Suspension::Await(reply, _)) => {
                 let reply = ready!(reply.as_mut().poll(cx));
                 // Pushes that came during the wait go first, as they do before any other reply.
                 self.collect_mail();
@@ -332,7 +356,7 @@ impl Connection {
                     self.output.outgoing_mut().bytes.extend_from_slice(&reply);
                 }
             }
-            Some(Suspension::Retry(wait) | Suspension::Delay(wait)) => {
+            Some(Suspension::Retry(wait, _)) => {
                 ready!(wait.as_mut().poll(cx))
             }
             _ => return Poll::Pending,
@@ -349,6 +373,11 @@ impl Connection {
                     self.output.outgoing_mut().advance(len);
                     self.session.counters().add(Counter::SocketWrites, 1);
                     self.session.counters().add(Counter::OutputBytes, len as u64);
+                    // A client that is working through a long reply is not idle.
+                    if self.is_stalled {
+                        self.session.note_activity();
+                        self.publish();
+                    }
                 }
                 Poll::Ready(_) => {
                     self.peer = Peer::Gone;
@@ -382,21 +411,15 @@ impl Connection {
         Spare::Output.give_back(std::mem::take(self.output.outgoing_mut()).bytes);
     }
 
-    /// Sends what is left, then hangs up or hands the connection over.
+    /// Hangs up or hands the connection over, once the socket has taken every reply.
     async fn finish(mut self) {
         let next = match self.session.suspension.take() {
             Some(Suspension::TakeOver(next)) => Some(next),
             _ => None,
         };
         let stays_open = next.is_some();
-        if !stays_open {
-            self.session.reset();
-        }
         let client = self.session.client.clone();
         let send = async {
-            for part in self.output.outgoing().parts() {
-                self.socket.write_all(part).await?;
-            }
             if stays_open { self.socket.flush().await } else { self.socket.shutdown().await }
         };
         let is_sent = tokio::select! {

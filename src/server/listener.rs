@@ -214,7 +214,16 @@ async fn greet(
     mut session: Session,
     is_over_limit: bool,
 ) {
-    let mut socket = match adopt(&engine, fd, transport).await {
+    // Saying why would take a handshake, for which silent peers could hold every descriptor.
+    if is_over_limit && matches!(transport, Transport::Tls) {
+        return session.counters().add(Counter::ConnectionsRejected, 1);
+    }
+    let adopted = tokio::select! {
+        biased;
+        adopted = adopt(&engine, fd, transport) => adopted,
+        () = session.client.closed() => return,
+    };
+    let mut socket = match adopted {
         Ok(socket) => socket,
         Err(error) => {
             let client = &session.client.endpoints.remote;

@@ -28,7 +28,7 @@ use crate::persistence::{self, Persistence};
 
 /// Clients wait this long for the data to load, unaccepted, before they are told LOADING.
 const BRIEF_LOAD: Duration = Duration::from_millis(250);
-/// How long connections get, at exit, to send the replies that they already have.
+/// How long connections get, at exit, to pass their sockets as much of their replies as fits.
 const FAREWELL: Duration = Duration::from_secs(1);
 
 /// Does what the `skerry` binary does with these arguments, which do not include its name.

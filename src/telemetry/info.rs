@@ -266,7 +266,8 @@ impl<'a> Facts<'a> {
 
     fn errors(&self, report: &mut Report) {
         for (code, count) in self.engine.stats.errors() {
-            let code = String::from_utf8_lossy(&code).replace(['#', ':'], "_");
+            let code = String::from_utf8_lossy(&code)
+                .replace(|letter: char| letter.is_control() || "#:".contains(letter), "_");
             report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
         }
     }

@@ -78,6 +78,7 @@ impl Telemetry {
     fn gather(&self, engine: &Engine) {
         let mut slowlog = self.slowlog.lock();
         let config = engine.config();
+        slowlog.entries.truncate(config.slowlog_max_len);
         for report in engine.slow_commands.drain() {
             if report.is_spike {
                 let event = if report.is_fast_command { "fast-command" } else { "command" };

@@ -8,10 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use sha1::{Digest, Sha1};
 
 use super::Telemetry;
 use super::exposition::{Exposition, Labels};
 use crate::engine::{Engine, Shard};
+use crate::keyspace::ShardId;
 use crate::structures::glob;
 use crate::value::View;
 use crate::value::stream::Stream;
@@ -104,11 +106,25 @@ impl Findings {
     }
 }
 
-/// A label must be short, and must be UTF-8.
+/// A label must be short, printable UTF-8. A name that is cut gets a digest, to keep it apart.
 fn label(name: &[u8]) -> String {
     const MAX_BYTES: usize = 256;
-    let name = &name[..name.len().min(MAX_BYTES)];
-    str::from_utf8(name).map_or_else(|_| name.escape_ascii().to_string(), str::to_owned)
+    let shown = &name[..name.len().min(MAX_BYTES)];
+    let text = str::from_utf8(shown).ok().filter(|text| !text.contains(char::is_control));
+    let text = text.map_or_else(|| shown.escape_ascii().to_string(), str::to_owned);
+    if shown == name { text } else { format!("{text}...{}", hex::encode(&Sha1::digest(name)[..4])) }
+}
+
+/// Each shard's databases that have keys.
+async fn places(engine: &Engine) -> Vec<(ShardId, usize)> {
+    let mut places = Vec::new();
+    for shard in engine.router.all().iter() {
+        let turn = engine.shard(shard).turn().await;
+        let used =
+            turn.keyspace.dbs().iter().enumerate().filter(|(_, db)| !db.entries().is_empty());
+        places.extend(used.map(|(index, _)| (shard, index)));
+    }
+    places
 }
 
 pub async fn run(engine: Arc<Engine>) {
@@ -117,12 +133,7 @@ pub async fn run(engine: Arc<Engine>) {
         let mut findings =
             Findings { room: config.metrics_stream_max_series, ..Findings::default() };
         if let Some(pattern) = &config.metrics_stream_pattern {
-            for (shard, db) in engine
-                .router
-                .all()
-                .iter()
-                .flat_map(|shard| (0..config.databases).map(move |db| (shard, db)))
-            {
+            for (shard, db) in places(&engine).await {
                 let mut cursor = Some(0);
                 while let Some(at) = cursor {
                     let turn = engine.shard(shard).turn().await;
@@ -136,5 +147,18 @@ pub async fn run(engine: Arc<Engine>) {
         }
         *engine.service::<Telemetry>().streams.0.lock() = findings;
         tokio::time::sleep((worked * REST_FACTOR).max(Duration::from_secs(1))).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn labels_are_printable_and_stay_apart() {
+        assert_eq!(label("größe".as_bytes()), "größe");
+        assert_eq!(label(b"x\r\x1b\0"), r"x\r\x1b\x00");
+        let long = |last: u8| label(&[&[b'a'; 300][..], &[last]].concat());
+        assert!(long(1) != long(2) && long(1).len() < 300);
     }
 }

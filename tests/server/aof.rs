@@ -235,25 +235,47 @@ fn a_full_disk_refuses_writes_until_it_has_room() {
     for policy in ["everysec", "always"] {
         let mut server = logging(policy);
         let (mut writer, mut other) = (server.client(), server.client());
-        writer.check("CONFIG SET rdbcompression no\nSET a 1\nSETRANGE bulk 1000000 x");
+        writer.check("SET a 1");
         server.limit_file_size(Some(100_000));
         writer.send_args(&["SET", "big", &"x".repeat(200_000)]);
         other.await_info("aof_last_write_status", "err");
         other.check("SET a 2 -> -MISCONF Errors writing to the AOF file: ...\nGET a -> \"1\"");
-        other.check("WAIT 1 1 -> 0\nBGREWRITEAOF");
-        other.await_info("aof_last_bgrewrite_status", "err");
+        other.check("WAIT 1 1 -> 0");
         if policy == "always" {
             writer.socket().set_nonblocking(true).unwrap();
             assert!(writer.try_receive().is_err(), "a reply came before its sync");
             writer.socket().set_nonblocking(false).unwrap();
         }
-        // Room for the log's end is enough, although a new base would not fit.
-        server.limit_file_size(Some(500_000));
+        server.limit_file_size(None);
         writer.check("-> OK");
         other.eventually("SET b 1 -> OK");
         server.restart();
         server.client().check("MGET a b -> [\"1\", \"1\"]\nSTRLEN big -> 200000");
     }
+}
+
+#[test]
+fn a_rewrite_does_not_give_up_a_log_that_only_lacks_room() {
+    let mut server = with_increments(&[SET_A, ""]);
+    fs::remove_file(part(&server, "2.incr.aof")).unwrap();
+    std::os::unix::fs::symlink("/dev/full", part(&server, "2.incr.aof")).unwrap();
+    server.restart_with(&ON);
+    let mut client = server.client();
+    client.check("INCR a -> 2\nBGREWRITEAOF");
+    client.await_info("aof_last_bgrewrite_status", "err");
+    assert!(client.info_number("aof_buffer_length") > 0);
+}
+
+#[test]
+fn a_rewrite_replaces_a_log_that_can_grow_no_further() {
+    let mut server = logging("everysec");
+    let mut client = server.client();
+    server.limit_file_size(Some(100_000));
+    client.call_args(&["SET", "big", &"x".repeat(200_000)]);
+    client.check("SET a 1 -> -MISCONF...\nBGREWRITEAOF");
+    client.eventually("SET a 1 -> OK");
+    server.restart();
+    server.client().check("DBSIZE -> 2");
 }
 
 #[test]

@@ -219,7 +219,12 @@ fn a_rewrite_lets_a_password_file_be_changed_or_overridden() {
         .unwrap();
     server.set_env("SKERRY_HOST", "of another tool");
     server.restart_with(&["main.conf"]);
-    server.client().check("AUTH one -> OK\nACL SETUSER default -flushall\nCONFIG REWRITE -> OK");
+    server.client().check(
+        "AUTH one -> OK
+        CONFIG SET requirepass one
+        ACL SETUSER default -flushall
+        CONFIG REWRITE -> OK",
+    );
 
     fs::write(server.dir().join("password"), "two").unwrap();
     server.restart();
@@ -235,4 +240,15 @@ fn a_rewrite_lets_a_password_file_be_changed_or_overridden() {
     server
         .client()
         .check("AUTH two -> -WRONGPASS...\nAUTH three -> OK\nCONFIG GET hz -> [_, \"500\"]");
+}
+
+#[test]
+fn a_rewrite_keeps_a_password_file_that_a_variable_overrides() {
+    let mut server = Server::stopped();
+    fs::write(server.dir().join("main.conf"), "requirepass-file password\n").unwrap();
+    server.set_env("SKERRY_REQUIREPASS", "secret");
+    server.restart_with(&["main.conf"]);
+    server.client().check("AUTH secret -> OK\nCONFIG REWRITE -> OK");
+    let text = fs::read_to_string(server.dir().join("main.conf")).unwrap();
+    assert!(text.starts_with("requirepass-file password\n") && !text.contains("secret"), "{text}");
 }

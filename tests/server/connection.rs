@@ -272,3 +272,49 @@ fn shutdown_answers_what_came_before_it() {
     client.expect_closed();
     assert!(server.wait().success());
 }
+
+#[test]
+fn what_follows_a_save_runs_although_the_client_has_finished_sending() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.send_raw(b"SAVE\r\nINCR after\r\n");
+    client.socket().shutdown(Shutdown::Write).unwrap();
+    client.expect_raw(b"+OK\r\n:1\r\n");
+    client.expect_closed();
+}
+
+#[test]
+fn a_reply_that_comes_late_is_skipped_too() {
+    let server = Server::start();
+    let mut client = server.client();
+    for late in ["BLPOP none 0.01", "WAIT 1 10", "SAVE"] {
+        client.send_raw(format!("CLIENT REPLY SKIP\r\n{late}\r\nECHO a\r\n").as_bytes());
+        client.expect_raw(b"$1\r\na\r\n");
+    }
+}
+
+#[test]
+fn a_client_that_is_still_receiving_is_not_idle() {
+    const PIECE_BYTES: usize = 1 << 20;
+    let server = Server::with_args(&["--timeout", "1"]);
+    let mut client = server.client();
+    client.check(&format!("SETRANGE big {} \"\\x00\"", 48 * PIECE_BYTES - 1));
+    client.send("GET big");
+    client.expect_raw(b"$50331648\r\n");
+    for _ in 0..48 {
+        client.expect_raw(&vec![0; PIECE_BYTES]);
+        std::thread::sleep(std::time::Duration::from_millis(80));
+    }
+}
+
+#[test]
+fn a_subscriber_that_hangs_up_without_reading_is_let_go() {
+    let server = Server::start();
+    let (mut subscriber, mut publisher) = (server.client(), server.client());
+    subscriber.check("SUBSCRIBE c");
+    for _ in 0..20 {
+        publisher.call_args(&["PUBLISH", "c", &"x".repeat(1 << 20)]);
+    }
+    subscriber.socket().shutdown(Shutdown::Write).unwrap();
+    publisher.await_info("connected_clients", 1);
+}

@@ -233,3 +233,35 @@ fn other_types_are_refused() {
         "#,
     );
 }
+
+#[test]
+fn a_read_removes_few_of_many_expired_fields_and_sees_none() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check(
+        r#"
+        DEBUG SET-ACTIVE-EXPIRE 0
+        EVAL 'for i = 1, 5000 do redis.call("HSETEX", "h", "PX", 1, "FIELDS", 1, i, i) end redis.call("HSET", "h", "kept", 1)' 0
+        DEBUG SLEEP 0.01
+        HGETALL h -> ["kept", "1"]
+        HLEN h -> 1
+        "#,
+    );
+    assert_eq!(client.info_number("expired_subkeys"), 2000);
+    client.check("DEBUG SET-ACTIVE-EXPIRE 1");
+    client.await_info("expired_subkeys", 5000);
+}
+
+#[test]
+fn a_hash_whose_fields_are_all_hidden_is_absent_for_every_command() {
+    check(
+        r#"
+        DEBUG SET-ACTIVE-EXPIRE 0
+        HSETEX h PX 1 FIELDS 1 f 1
+        CLIENT PAUSE 100000 WRITE
+        DEBUG SLEEP 0.01
+        EXISTS h -> 0
+        SUNION h other -> []
+        "#,
+    );
+}

@@ -231,3 +231,16 @@ fn a_paused_write_waits_for_eviction_instead_of_being_refused() {
     client.check("CLIENT UNPAUSE");
     writer.check("-> OK");
 }
+
+#[test]
+fn a_stuck_snapshot_of_flushed_data_holds_writes_back_at_the_limit() {
+    let server = Server::with_args(&["--maxmemory", "20mb", "--maxmemory-policy", "allkeys-lru"]);
+    let (mut client, mut writer) = (server.client(), server.client());
+    make_pipe(&server.dir().join("dump.rdb.tmp"));
+    client.check("DEBUG POPULATE 7000 old 2000\nBGSAVE\nFLUSHDB\nDEBUG POPULATE 5000 new 2000");
+    eventually("a write waits", || {
+        writer.send("SET a 1");
+        client.info_number("blocked_clients") == 1
+    });
+    assert_eq!(client.info_number("evicted_keys"), 0);
+}

@@ -289,3 +289,18 @@ fn stream_commands_announce_what_they_did() {
         ",
     );
 }
+
+#[test]
+fn a_write_that_reads_reports_its_misses_and_a_moved_value_is_new() {
+    Observed::with_classes("Emn").check(
+        "
+        GETEX a            => keymiss:a
+        GETDEL a           => keymiss:a
+        GETSET a 1         => keymiss:a new:a
+        SET b 1 NX         => new:b
+        SUNIONSTORE d none => keymiss:none
+        COPY a c           => new:c
+        RENAME a b         => new:b
+        ",
+    );
+}

@@ -249,6 +249,33 @@ fn a_flush_takes_the_place_of_a_running_save() {
 }
 
 #[test]
+fn bgsave_takes_the_place_of_the_save_that_follows_a_flush() {
+    let server = Server::with_args(&RULES);
+    let mut client = server.client();
+    make_pipe(&server.dir().join("dump.rdb.tmp"));
+    client.check("FLUSHALL");
+    client.await_info("rdb_saves", 1);
+    client.check("BGSAVE -> +Background saving started\nBGSAVE -> -ERR Background save already...");
+}
+
+#[test]
+fn a_share_that_is_not_the_snapshots_holds_no_write_back() {
+    let server = Server::start();
+    let mut client = server.client();
+    make_pipe(&server.dir().join("dump.rdb.tmp"));
+    client.check(
+        "SETRANGE old 10000000 x
+        BGSAVE
+        SETRANGE new 10000000 x
+        COPY new twin
+        SETBIT new 0 1 -> 0
+        EXPIRE old 1000 -> 1
+        DEBUG SLEEP 0.02
+        SET other 1 -> OK",
+    );
+}
+
+#[test]
 fn a_replica_saves_what_a_full_sync_brought() {
     let (primary, mut replica) = (Server::start(), Server::with_args(&RULES));
     primary.client().check("SET a 1");

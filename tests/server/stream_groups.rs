@@ -263,3 +263,15 @@ fn released_entries_are_claimable_at_once_in_their_order() {
         "#,
     );
 }
+
+#[test]
+fn counts_stop_at_the_greatest_number_that_can_be_replayed() {
+    check(
+        r#"
+        XADD s 1-0 a b
+        XSETID s 1-0 ENTRIESADDED 9223372036854775807
+        XADD s 2-0 a b
+        EVAL 'local info = redis.call("XINFO", "STREAM", "s") return {info[11], info[12] > 0}' 0 -> ["entries-added", 1]
+        "#,
+    );
+}

@@ -185,6 +185,17 @@ fn a_plain_or_silent_client_does_not_get_in_the_way() {
 }
 
 #[test]
+fn silent_peers_count_against_maxclients() {
+    let secured = Secured::start();
+    let mut client = secured.server.client();
+    client.check("CONFIG SET maxclients 3");
+    let _silent = [(); 6].map(|()| TcpStream::connect(("127.0.0.1", secured.port)).unwrap());
+    eventually("some are refused", || client.info_number("rejected_connections") >= 4);
+    client.check("CLIENT KILL TYPE normal");
+    client.await_info("connected_clients", 1);
+}
+
+#[test]
 fn a_missing_file_stops_start_up() {
     let mut server = Server::stopped();
     Authority::new("ours").equip(&server);

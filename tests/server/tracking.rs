@@ -138,3 +138,15 @@ fn a_read_is_invalidated_by_a_later_write_of_its_own_unit() {
         "#,
     );
 }
+
+#[test]
+fn no_redirected_invalidation_follows_the_reply_to_unsubscribe() {
+    let server = Server::start();
+    let (mut receiver, mut cache) = (server.client(), server.client());
+    let id = receiver.call("CLIENT ID").integer();
+    receiver.check("SUBSCRIBE __redis__:invalidate");
+    cache.check(&format!("CLIENT TRACKING ON REDIRECT {id} BCAST -> OK"));
+    let replies = receiver.pipeline(["UNSUBSCRIBE", "SET k 1", "GET k"]);
+    replies[2].check(r#""1""#);
+    receiver.check("PING -> PONG");
+}

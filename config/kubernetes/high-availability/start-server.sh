@@ -25,7 +25,9 @@ while :; do
     sleep 1
 done
 
+# A restarted replica holds its old data and the primary's at once, until its sync has loaded.
 exec skerry /etc/skerry/skerry.conf \
+    --maxmemory 40% \
     --replicaof "$role" \
     --replica-announce-ip "$OWN_ADDRESS" \
     --masterauth-file /run/secrets/skerry/password \

@@ -159,7 +159,7 @@ fn copy(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
     let copy = ctx.entry(source).map(|entry| entry.with_key(destination));
     let copy =
-        copy.filter(|_| may_replace || ctx.in_db(db, |ctx| ctx.entry(destination).is_none()));
+        copy.filter(|_| may_replace || ctx.in_db(db, |ctx| ctx.inspect(destination).is_none()));
     out.integer(copy.is_some().into());
     if let Some(mut copy) = copy {
         copy.set_usage(ctx.usage_clock().fresh());

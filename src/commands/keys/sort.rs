@@ -146,11 +146,11 @@ impl<'a> Query<'a> {
         let is_set = source.kind() == Type::Set;
         let must_repeat = self.destination_index.is_some() || ctx.origin() == Origin::Script;
         if self.is_unsorted && !(is_set && must_repeat) {
-            let elements = elements_of(source, self.is_descending)?;
-            return Ok(elements.skip(window.start).take(window.len()).collect());
+            return elements_of(source, window, self.is_descending);
         }
         let mut rows = Vec::with_capacity(source.element_count());
-        for (index, element) in elements_of(source, false)?.enumerate() {
+        let elements = elements_of(source, 0..source.element_count(), false)?;
+        for (index, element) in elements.into_iter().enumerate() {
             rows.push(Row { weight: self.weigh(ctx, element)?, element, index });
         }
         let compare = |left: &Row, right: &Row| {
@@ -210,21 +210,24 @@ impl Weight {
 }
 
 /// A collection's elements in its own order, or in the reverse of that if it has one.
-fn elements_of<'a>(
-    source: View<'a>,
+/// The elements in `window`, which is counted from the end if `is_reversed`. A set has no end.
+fn elements_of(
+    source: View<'_>,
+    window: Range<usize>,
     is_reversed: bool,
-) -> Result<Box<dyn Iterator<Item = Element<'a>> + 'a>> {
-    Ok(match source {
-        View::List(list) => {
-            Box::new(list.iter_at(if is_reversed { End::Right } else { End::Left }))
-        }
-        View::Set(set) => Box::new(set.iter()),
-        View::SortedSet(zset) if is_reversed => {
-            Box::new(zset.iter().rev().map(|(member, _)| member))
-        }
-        View::SortedSet(zset) => Box::new(zset.iter().map(|(member, _)| member)),
+) -> Result<Vec<Element<'_>>> {
+    let len = source.element_count();
+    let ranks = if is_reversed { len - window.end..len - window.start } else { window.clone() };
+    let mut elements: Vec<_> = match source {
+        View::Set(set) => return Ok(set.iter().skip(window.start).take(window.len()).collect()),
+        View::List(list) => list.iter_from(ranks.start).take(ranks.len()).collect(),
+        View::SortedSet(zset) => zset.range(ranks).map(|(member, _)| member).collect(),
         _ => return Err(Error::WRONG_TYPE),
-    })
+    };
+    if is_reversed {
+        elements.reverse();
+    }
+    Ok(elements)
 }
 
 /// The argument of BY or GET.

@@ -156,7 +156,14 @@ fn setrange(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
+/// Counts the hit or the miss of a write that also replies with the old string.
+fn count_read(ctx: &mut Ctx, key: &[u8]) {
+    let is_hit = ctx.survives_expiry(key);
+    ctx.count_lookup(key, is_hit);
+}
+
 fn getdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    count_read(ctx, args[1]);
     get(ctx, args, out)?;
     delete(ctx, args[1]);
     Ok(())

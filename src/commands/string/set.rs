@@ -143,6 +143,9 @@ fn set_with(
     out: &mut dyn Reply,
 ) -> Result {
     let expiry = options.lifetime.resolve(ctx)?;
+    if options.returns_old {
+        super::count_read(ctx, key);
+    }
     let stored = ctx.update_string(key, expiry, SET, |old| {
         let holds = options.condition.holds(old)?;
         match (options.returns_old, holds) {
@@ -225,6 +228,7 @@ pub fn msetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 pub fn getex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (key, lifetime) = (args[1], SetOptions::parse(&args[2..], Dialect::GetEx)?.lifetime);
+    super::count_read(ctx, key);
     let entry = ctx.inspect(key);
     if string_in(entry)?.is_none() {
         out.null();

@@ -8,7 +8,8 @@ use super::{Call, Ctx, Origin};
 use crate::engine::batch::Request;
 use crate::engine::shard::DbKeyRef;
 use crate::engine::{
-    Attempt, Categories, Command, Conditions, Flags, Reach, ReplyMode, Role, Scope, Suspension,
+    Attempt, Categories, Cause, Command, Conditions, Flags, Reach, ReplyMode, Role, Scope,
+    Suspension,
 };
 use crate::protocol::{Args, Discard, Error, Protocol, Reply, RespWriter, Result};
 
@@ -66,7 +67,10 @@ impl Ctx<'_> {
                 ControlFlow::Continue(Obstacle::Pause(flags)) => {
                     return self.suspend_until_unpaused(flags);
                 }
-                ControlFlow::Continue(Obstacle::Snapshot) => return self.suspend_for_snapshot(),
+                ControlFlow::Continue(Obstacle::Snapshot) => {
+                    return self
+                        .retry_after(Cause::Work, tokio::time::sleep(SNAPSHOT_RECHECK_PERIOD));
+                }
                 ControlFlow::Continue(Obstacle::Turns(reach)) => {
                     if self.wait_unless_busy(reach).await {
                         self.reconsider(request, protocol)
@@ -368,19 +372,18 @@ impl Ctx<'_> {
     fn suspend_until_unpaused(&mut self, flags: Flags) {
         let engine = self.engine.clone();
         let is_pause = (engine.conditions() - Conditions::SNAPSHOT_BEHIND).holds_back(flags);
-        let suspension = if is_pause { Suspension::Retry } else { Suspension::Delay };
-        self.session.suspension = Some(suspension(Box::pin(async move {
-            let _counted = engine.count_as_blocked();
+        self.retry_after(if is_pause { Cause::Asked } else { Cause::Work }, async move {
             engine.gate.until(|conditions| !conditions.holds_back(flags)).await;
-        })));
+        });
     }
 
-    fn suspend_for_snapshot(&mut self) {
-        let engine = self.engine.clone();
-        self.session.suspension = Some(Suspension::Delay(Box::pin(async move {
-            let _counted = engine.count_as_blocked();
-            tokio::time::sleep(SNAPSHOT_RECHECK_PERIOD).await;
-        })));
+    fn retry_after(&mut self, cause: Cause, wait: impl Future<Output = ()> + Send + 'static) {
+        let counted = self.engine.count_as_blocked();
+        let wait = Box::pin(async move {
+            wait.await;
+            drop(counted);
+        });
+        self.session.suspension = Some(Suspension::Retry(wait, cause));
     }
 
     /// Runs, queues or refuses the request.
@@ -439,10 +442,8 @@ impl Ctx<'_> {
         if !command.is_some_and(|command| command.flags.contains(Flags::PUSHES)) {
             out.outgoing_mut().truncate(reply_start);
         }
-        self.session.reply_mode = match self.session.reply_mode {
-            ReplyMode::SkipNext => ReplyMode::Skip,
-            ReplyMode::Skip => ReplyMode::On,
-            lasting => lasting,
-        };
+        if !matches!(self.session.suspension, Some(Suspension::Await(..))) {
+            self.session.pass_reply();
+        }
     }
 }

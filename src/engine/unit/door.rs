@@ -6,7 +6,8 @@
 //! to reach a key, so it cannot forget any of them.
 
 use super::{Author, Ctx, Event};
-use crate::engine::{Counter, Flags};
+use crate::engine::expiry::FIELDS_PER_STEP;
+use crate::engine::{Access, Command, Counter, Flags};
 use crate::keyspace::{Db, Entry, ShardId};
 use crate::protocol::{Args, Error, Result};
 use crate::structures::table::{HashCode, Slot};
@@ -60,6 +61,17 @@ impl Ctx<'_> {
         self.look_up(key, Purpose::Inspect)
     }
 
+    /// Counts a hit or a miss. A command that reads and writes one key must do this itself.
+    #[inline]
+    pub fn count_lookup(&mut self, key: &[u8], is_hit: bool) {
+        self.session
+            .counters
+            .add(if is_hit { Counter::KeyspaceHits } else { Counter::KeyspaceMisses }, 1);
+        if !is_hit {
+            self.notify(key, Event::KEY_MISS);
+        }
+    }
+
     /// Applies any expiry that is due at `key`, and tells whether the key is left. It counts as
     /// neither a use nor a lookup, so it suits keys that came straight from [`Ctx::db`].
     pub fn survives_expiry(&mut self, key: &[u8]) -> bool {
@@ -69,7 +81,10 @@ impl Ctx<'_> {
     /// A look with no side effect at all, so that several can be held together.
     /// Look each key up in the ordinary way first.
     pub fn peek(&self, key: &[u8]) -> Option<&Entry> {
-        self.db(self.shard_of(key)).get(key).filter(|entry| !self.is_expired(entry))
+        let is_there = |entry: &&Entry| {
+            !entry.is_due(self.now_ms) || self.is_replaying() || entry.as_of(self.now_ms).is_some()
+        };
+        self.db(self.shard_of(key)).get(key).filter(is_there)
     }
 
     /// Whether an entry that came straight from [`Ctx::db`] must be treated as gone.
@@ -147,12 +162,15 @@ impl Ctx<'_> {
         }
     }
 
-    /// Stores an entry, with its expiry and its usage, over whatever is at its key.
+    /// Stores an entry, with its expiry and its usage, over whatever is at its key, as a new key.
     pub fn put(&mut self, entry: Entry, event: Event) {
         let (key, usage) = (entry.key().to_vec(), entry.usage());
         let place = self.find(&key, Purpose::Write);
         self.before_change(place, &key);
         let slot = self.install(place, &key, entry);
+        if place.slot.is_some() {
+            self.notify(&key, Event::NEW);
+        }
         self.db_mut(place.shard).set_usage(slot, usage);
         self.after_change(place.shard, &key, event);
     }
@@ -196,13 +214,14 @@ impl Ctx<'_> {
     #[inline]
     fn look_up(&mut self, key: &[u8], purpose: Purpose) -> Option<&Entry> {
         let place = self.find(key, purpose);
-        if self.call.command.is_some_and(|command| command.flags.contains(Flags::READONLY)) {
-            let counter =
-                if place.slot.is_some() { Counter::KeyspaceHits } else { Counter::KeyspaceMisses };
-            self.session.counters.add(counter, 1);
-            if place.slot.is_none() {
-                self.notify(key, Event::KEY_MISS);
-            }
+        // What a write looks up counts only if it has sources, as SUNIONSTORE has.
+        let counts = |command: &Command| {
+            command.flags.contains(Flags::READONLY)
+                || (purpose == Purpose::Read
+                    && command.keys.iter().any(|keys| keys.access == Access::READ))
+        };
+        if self.call.command.is_some_and(counts) {
+            self.count_lookup(key, place.slot.is_some());
         }
         let slot = place.slot?;
         self.stand_in.as_ref().or_else(|| Some(&self.db(place.shard)[slot]))
@@ -239,17 +258,17 @@ impl Ctx<'_> {
     fn expire_on_access(&mut self, place: Place, key: &[u8], purpose: Purpose) -> Option<Slot> {
         let is_write = purpose == Purpose::Write
             || self.call.command.is_some_and(|command| command.flags.contains(Flags::WRITE));
-        if is_write || self.engine.conditions().allows_removal() {
+        if is_write {
             return self.remove_expired(place, key, usize::MAX);
         }
-        let mut entry = Some(&self.db(place.shard)[place.slot?])
-            .filter(|entry| !self.is_expired(entry))?
-            .clone();
-        if let Value::Hash(hash) = entry.value_mut() {
-            hash.remove_expired(self.now_ms, usize::MAX);
+        let may_remove = self.engine.conditions().allows_removal();
+        let slot =
+            if may_remove { self.remove_expired(place, key, FIELDS_PER_STEP) } else { place.slot }?;
+        let entry = &self.db(place.shard)[slot];
+        if entry.is_due(self.now_ms) {
+            self.stand_in = Some(entry.as_of(self.now_ms)?);
         }
-        self.stand_in = Some(entry).filter(|entry| entry.view().element_count() > 0);
-        self.stand_in.as_ref().and(place.slot)
+        Some(slot)
     }
 
     /// Puts `entry` at `place`, whose key it must have. It inherits the old entry's usage.

@@ -157,6 +157,8 @@ impl Ctx<'_> {
     /// Releases the unit's effects, and runs the blocked commands that it has made possible.
     #[inline]
     pub fn end_unit(&mut self) {
+        // It shares its value, which the next writer would have to copy.
+        self.stand_in = None;
         if self.undo.is_some() {
             self.keep_changes();
         }

@@ -11,8 +11,6 @@ use super::Ctx;
 use crate::engine::{Access, Categories, Command, Scope};
 use crate::protocol::Args;
 
-const MAX_COPIED_BYTES: usize = 8 << 20;
-
 impl Ctx<'_> {
     /// Whether an admitted command, whose turns are held, must let the snapshot go first.
     #[cold]
@@ -36,7 +34,7 @@ impl Ctx<'_> {
         }
         let changed = command.keys_in(args).filter(|(_, access)| access.contains(Access::RW));
         changed.fold(false, |must_wait, (key, _)| {
-            self.db_mut(self.shard_of(key)).lend_to_snapshot(key, MAX_COPIED_BYTES) | must_wait
+            self.db_mut(self.shard_of(key)).lend_to_snapshot(key) | must_wait
         })
     }
 }

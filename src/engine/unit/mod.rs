@@ -26,7 +26,9 @@ use super::actor::{Turn, Turns};
 use super::batch::RoutedKey;
 use super::clock::Tick;
 use super::stats::Counter;
-use super::{Broker, Command, Engine, Feeds, Reach, Role, Service, Session, Shard, Suspension};
+use super::{
+    Broker, Cause, Command, Engine, Feeds, Flags, Reach, Role, Service, Session, Shard, Suspension,
+};
 use crate::config::Config;
 use crate::keyspace::{Entry, Keyspace, ShardId, UsageClock};
 use crate::protocol::{Frame, Reply, RespWriter, Result};
@@ -77,7 +79,7 @@ pub struct Ctx<'a> {
     feeds: Feeds,
     pub(super) was_out_of_memory: bool,
     undo: Option<Box<rollback::UndoLog>>,
-    /// A stand-in for a hash whose expired fields this server may hide, but not remove.
+    /// A stand-in for a hash whose expired fields cannot be removed here, or not all at once.
     stand_in: Option<Entry>,
     /// When a waiter that was just run in vain wants to run again.
     pub(super) recheck_at_ms: Option<u64>,
@@ -177,13 +179,13 @@ impl<'a> Ctx<'a> {
 
     /// Answers the client later, when `reply` is ready, and after this unit's turns are gone.
     ///
-    /// Only for [`Origin::Client`]. The future is dropped if the client leaves, so work that must
+    /// Only for [`Origin::Client`]. The future is dropped if the client is killed, so work that must
     /// finish belongs in a task of its own.
     pub fn defer(&mut self, reply: impl Future<Output = Result<Frame>> + Send + 'static) {
         assert_eq!(self.origin, Origin::Client, "a nested command must reply at once");
         let (engine, mut out) =
             (self.engine.clone(), RespWriter::new(self.session.client.protocol()));
-        self.session.suspension = Some(Suspension::Await(Box::pin(async move {
+        let reply = Box::pin(async move {
             match reply.await {
                 Ok(frame) => frame.write(&mut out),
                 Err(error) => {
@@ -192,7 +194,10 @@ impl<'a> Ctx<'a> {
                 }
             }
             out.into_bytes()
-        })));
+        });
+        let is_blocking = self.command().flags.contains(Flags::BLOCKING);
+        let cause = if is_blocking { Cause::Asked } else { Cause::Work };
+        self.session.suspension = Some(Suspension::Await(reply, cause));
     }
 
     /// Puts new settings into force and tells every service, or changes nothing.

@@ -14,6 +14,7 @@ mod store;
 
 use std::fs::{self, File};
 use std::io;
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -187,7 +188,9 @@ impl Aof {
             Some((Ok(()), Standing::Sound)) if is_old_listed => Standing::Sound,
             // Its unwritten end needs only a little room, where a gap would need a whole new base.
             Some((Err(error), Standing::Sound))
-                if is_old_listed && !conditions.contains(Conditions::SHUTTING_DOWN) =>
+                if is_old_listed
+                    && matches!(error.kind(), StorageFull | QuotaExceeded)
+                    && !conditions.contains(Conditions::SHUTTING_DOWN) =>
             {
                 return Err(error);
             }

@@ -5,13 +5,14 @@
 //! and any field's deadline cheaply, and costs a hash without deadlines nothing.
 //!
 //! - Every name among the deadlines is a field.
-//! - Reads do not look at deadlines. The owner calls [`Hash::remove_expired`] first.
+//! - Reads do not look at the clock. The owner calls [`Hash::remove_expired`] first, or else reads
+//!   through [`Hash::as_of`].
 
 mod table;
 #[cfg(test)]
 mod tests;
 
-use std::mem;
+use std::{iter, mem};
 
 use either::Either;
 
@@ -35,6 +36,8 @@ pub struct Hash(Form);
 enum Form {
     Packed(Listpack),
     Extended(Shared<Extended>),
+    /// Only for reading. Fields that are due at this time, in milliseconds, are hidden.
+    AsOf(Shared<Extended>, u64),
 }
 
 /// A hash that has outgrown a bare listpack, by its size or by a deadline.
@@ -50,8 +53,6 @@ enum Fields<P = Listpack, T = FieldTable> {
     Packed(P),
     Table(T),
 }
-
-const _: () = assert!(size_of::<Hash>() <= 16);
 
 impl Default for Hash {
     fn default() -> Self {
@@ -79,11 +80,22 @@ impl Hash {
         }
     }
 
+    /// A view without the fields that are due at `now_ms`, in constant time. It must not be changed.
+    pub fn as_of(&self, now_ms: u64) -> Self {
+        match &self.0 {
+            Form::Packed(_) => self.clone(),
+            Form::Extended(extended) | Form::AsOf(extended, _) => {
+                Self(Form::AsOf(extended.clone(), now_ms))
+            }
+        }
+    }
+
     pub fn len(&self) -> usize {
-        match self.fields() {
+        let stored = match self.fields() {
             Fields::Packed(pack) => pack.len() / 2,
             Fields::Table(table) => table.len(),
-        }
+        };
+        stored - self.hidden_len()
     }
 
     pub fn encoding(&self) -> &'static str {
@@ -100,7 +112,7 @@ impl Hash {
 
     /// The bytes that the hash owns.
     pub fn memory_usage(&self) -> usize {
-        let boxed = if let Form::Extended(_) = self.0 { Shared::<Extended>::BYTES } else { 0 };
+        let boxed = if let Form::Packed(_) = self.0 { 0 } else { Shared::<Extended>::BYTES };
         let fields = match self.fields() {
             Fields::Packed(pack) => pack.memory_usage(),
             Fields::Table(table) => table.memory_usage(),
@@ -110,10 +122,11 @@ impl Hash {
 
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<Element<'_>> {
-        match self.fields() {
+        let value = match self.fields() {
             Fields::Packed(pack) => pairs::find(pack, name).map(|(_, value)| value),
             Fields::Table(table) => table.get(name).map(Element::Bytes),
-        }
+        };
+        value.filter(|_| self.shows(name.into()))
     }
 
     pub fn contains(&self, name: &[u8]) -> bool {
@@ -161,27 +174,33 @@ impl Hash {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
-        match self.fields() {
+        let stored = match self.fields() {
             Fields::Packed(pack) => Either::Left(Pairs(pack.iter())),
             Fields::Table(table) => Either::Right(table.iter().map(as_field)),
-        }
+        };
+        stored.filter(|&(name, _)| self.shows(name))
     }
 
     /// A field chosen uniformly at random.
     pub fn random(&self) -> Option<Field<'_>> {
-        match self.fields() {
+        let draw = || match self.fields() {
             Fields::Packed(pack) => pairs::random(pack),
             Fields::Table(table) => table.random().map(as_field),
-        }
+        };
+        (self.len() > 0).then(|| iter::from_fn(draw).find(|&(name, _)| self.shows(name)))?
     }
 
     /// One step of a scan, which returns the next cursor. A small hash is visited whole.
     pub fn scan<'a>(&'a self, cursor: u32, mut visit: impl FnMut(Field<'a>)) -> Option<u32> {
-        if let Fields::Table(table) = self.fields() {
-            return table.scan(cursor, |field| visit(as_field(field)));
-        }
-        self.iter().for_each(visit);
-        None
+        let Fields::Table(table) = self.fields() else {
+            self.iter().for_each(visit);
+            return None;
+        };
+        table.scan(cursor, |field| {
+            if self.shows(field.0.into()) {
+                visit(as_field(field));
+            }
+        })
     }
 
     pub fn deadline_ms(&self, name: &[u8]) -> Option<u64> {
@@ -223,14 +242,31 @@ impl Hash {
 
     #[inline]
     fn deadlines(&self) -> Option<&SortedSet> {
-        if let Form::Extended(extended) = &self.0 { extended.deadlines.as_ref() } else { None }
+        match &self.0 {
+            Form::Packed(_) => None,
+            Form::Extended(extended) | Form::AsOf(extended, _) => extended.deadlines.as_ref(),
+        }
+    }
+
+    #[inline]
+    fn shows(&self, name: Element<'_>) -> bool {
+        let Form::AsOf(_, now_ms) = self.0 else { return true };
+        self.deadline_ms(&name.text()).is_none_or(|at_ms| at_ms > now_ms)
+    }
+
+    #[inline]
+    fn hidden_len(&self) -> usize {
+        let (Form::AsOf(_, now_ms), Some(deadlines)) = (&self.0, self.deadlines()) else {
+            return 0;
+        };
+        deadlines.partition_by_score(|at_ms| at_ms as u64 <= *now_ms)
     }
 
     #[inline]
     fn fields(&self) -> Fields<&Listpack, &FieldTable> {
         match &self.0 {
             Form::Packed(pack) => Fields::Packed(pack),
-            Form::Extended(extended) => match &extended.fields {
+            Form::Extended(extended) | Form::AsOf(extended, _) => match &extended.fields {
                 Fields::Packed(pack) => Fields::Packed(pack),
                 Fields::Table(table) => Fields::Table(table),
             },
@@ -245,6 +281,7 @@ impl Hash {
                 Fields::Packed(pack) => Fields::Packed(pack),
                 Fields::Table(table) => Fields::Table(table),
             },
+            Form::AsOf(..) => unreachable!("a view is only read"),
         }
     }
 

@@ -60,6 +60,14 @@ fn behaves_like_a_map_with_deadlines() {
             assert_eq!(hash.len(), model.len());
             assert_eq!(hash.next_expiry_ms(), model.values().filter_map(|field| field.1).min());
         }
+        for now_ms in [0, 4200, 5000] {
+            let (view, mut left) = (hash.as_of(now_ms), model.clone());
+            expire(&mut left, now_ms, usize::MAX);
+            assert_eq!((view.len(), view.iter().count()), (left.len(), left.len()));
+            assert!(model.keys().all(|name| view.contains(name) == left.contains_key(name)));
+            assert!((0..50).all(|_| left.contains_key(&view.random().unwrap().0.to_vec())));
+            assert_eq!(scanned(&view), left);
+        }
         assert_eq!(scanned(&hash.clone()), model);
         assert_eq!(hash.iter().count(), model.len());
         assert!(model.contains_key(&hash.random().unwrap().0.to_vec()));

@@ -11,42 +11,44 @@ use super::{End, NodeLimit};
 use crate::structures::listpack::Listpack;
 use crate::structures::shared::Shared;
 
+pub(super) type Node = Shared<Listpack>;
+
 #[derive(Clone, Default)]
 pub(super) struct Chain {
-    pub nodes: VecDeque<Shared<Listpack>>,
+    pub nodes: VecDeque<Node>,
     pub len: usize,
 }
 
 impl Chain {
-    pub fn outer_node(&mut self, end: End) -> Option<&mut Listpack> {
-        let node = match end {
+    pub fn outer_node(&mut self, end: End) -> Option<&mut Node> {
+        match end {
             End::Left => self.nodes.front_mut(),
             End::Right => self.nodes.back_mut(),
-        };
-        node.map(|node| &mut **node)
-    }
-
-    pub fn push_node(&mut self, end: End, node: Listpack) {
-        self.len += node.len();
-        match end {
-            End::Left => self.nodes.push_front(node.into()),
-            End::Right => self.nodes.push_back(node.into()),
         }
     }
 
-    pub fn pop_node(&mut self, end: End) -> Option<Listpack> {
+    pub fn push_node(&mut self, end: End, node: Node) {
+        self.len += node.len();
+        match end {
+            End::Left => self.nodes.push_front(node),
+            End::Right => self.nodes.push_back(node),
+        }
+    }
+
+    pub fn pop_node(&mut self, end: End) -> Option<Node> {
         let node = match end {
             End::Left => self.nodes.pop_front(),
             End::Right => self.nodes.pop_back(),
         }?;
         self.len -= node.len();
-        Some(node.into_inner())
+        Some(node)
     }
 
     pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
         match self.outer_node(end) {
             Some(node) if limit.admits(node, value) => {
-                node.insert(end.of(node), value);
+                let at = end.of(node);
+                node.insert(at, value);
                 self.len += 1;
             }
             neighbour => {
@@ -57,13 +59,13 @@ impl Chain {
                 });
                 let mut node = Listpack::with_capacity(capacity);
                 node.push(value);
-                self.push_node(end, node);
+                self.push_node(end, node.into());
             }
         }
     }
 
     /// Adds any listpack on the right: cut up if it is too large, and merged if it is small.
-    pub fn append(&mut self, node: Listpack, limit: NodeLimit) {
+    pub fn append(&mut self, node: Node, limit: NodeLimit) {
         if node.len() > 1 && !limit.allows(node.len(), node.byte_len()) {
             node.iter().for_each(|element| self.push(End::Right, &element.text(), limit));
         } else {
@@ -72,7 +74,7 @@ impl Chain {
     }
 
     /// Adds a node at `end`, joining it to its neighbour if the two fit in one.
-    pub fn merge_node(&mut self, end: End, mut node: Listpack, limit: NodeLimit) {
+    pub fn merge_node(&mut self, end: End, mut node: Node, limit: NodeLimit) {
         let added = node.len();
         match self.outer_node(end) {
             _ if added == 0 => {}
@@ -98,9 +100,7 @@ impl Chain {
         }
         let mut pieces = Self::default();
         let affected = index..self.nodes.len().min(index + 2);
-        for node in self.nodes.drain(affected) {
-            pieces.append(node.into_inner(), limit);
-        }
+        self.nodes.drain(affected).for_each(|node| pieces.append(node, limit));
         for mut piece in pieces.nodes.into_iter().rev() {
             piece.shrink_to_fit();
             self.nodes.insert(index, piece);

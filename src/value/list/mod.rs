@@ -12,7 +12,7 @@ use std::{iter, mem};
 
 use either::Either;
 
-use self::chain::Chain;
+use self::chain::{Chain, Node};
 use crate::structures::listpack::{Element, Listpack, Offset};
 use crate::structures::shared::Shared;
 
@@ -89,7 +89,7 @@ impl List {
     /// Joins listpacks of any size, empty ones included, into a list.
     pub fn from_nodes(nodes: impl IntoIterator<Item = Listpack>, limit: NodeLimit) -> Self {
         let mut chain = Chain::default();
-        nodes.into_iter().for_each(|node| chain.append(node, limit));
+        nodes.into_iter().for_each(|node| chain.append(node.into(), limit));
         let mut list = Self(Form::Chained(chain.into()));
         list.pack_if_within(limit);
         list
@@ -207,7 +207,10 @@ impl List {
         while removed < most
             && let Some(mut node) = chain.pop_node(end)
         {
-            removed += remove_from_node(&mut node, value, end, most - removed);
+            // Looking first leaves a node shared if it has nothing to remove.
+            if node.iter().any(|element| element == value) {
+                removed += remove_from_node(&mut node, value, end, most - removed);
+            }
             searched.merge_node(end.opposite(), node, limit);
         }
         while let Some(node) = searched.pop_node(end.opposite()) {
@@ -229,8 +232,8 @@ impl List {
     fn spine_bytes(&self) -> usize {
         let Form::Chained(chain) = &self.0 else { return 0 };
         Shared::<Chain>::BYTES
-            + chain.nodes.capacity() * size_of::<Shared<Listpack>>()
-            + chain.nodes.len() * Shared::<Listpack>::BYTES
+            + chain.nodes.capacity() * size_of::<Node>()
+            + chain.nodes.len() * Node::BYTES
     }
 
     fn locate(&self, index: usize) -> Option<(usize, usize)> {
@@ -266,7 +269,7 @@ impl List {
         if let Form::Packed(node) = &mut self.0 {
             let mut chain = Chain::default();
             if !node.is_empty() {
-                chain.push_node(End::Right, mem::take(node));
+                chain.push_node(End::Right, mem::take(node).into());
             }
             self.0 = Form::Chained(chain.into());
         }
@@ -281,7 +284,7 @@ impl List {
         let Form::Chained(chain) = &mut self.0 else { return };
         let nodes = &mut chain.nodes;
         if nodes.len() <= 1 && nodes.iter().all(|node| limit.allows(node.len(), node.byte_len())) {
-            let mut node = chain.pop_node(End::Left).unwrap_or_default();
+            let mut node = chain.pop_node(End::Left).unwrap_or_default().into_inner();
             node.shrink_to_fit();
             self.0 = Form::Packed(node);
         } else if nodes.len() < nodes.capacity() / 8 {

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use either::Either;
 
+use super::log::MAX_COUNT;
 use super::{Log, StreamId};
 
 pub type ConsumerName = Arc<[u8]>;
@@ -119,7 +120,7 @@ impl Position {
         let before = self
             .trusted_entries_read(log)
             .or_else(|| is_at_front.then(|| log.added_up_to(first_id)?.checked_sub(1)).flatten());
-        let counted = before.map(|read| read.saturating_add(count as u64).min(i64::MAX as u64));
+        let counted = before.map(|read| read.saturating_add(count as u64).min(MAX_COUNT));
         *self =
             Self { last_delivered_id: to, entries_read: counted.or_else(|| log.added_up_to(to)) };
     }
@@ -290,9 +291,7 @@ impl Group {
 
     fn set_pending(&mut self, id: StreamId, owner: Owner, delivered_at_ms: u64, deliveries: u64) {
         self.acknowledge(id);
-        // Replies and XCLAIM carry the count as a signed number.
-        let pending =
-            Pending { owner, delivered_at_ms, deliveries: deliveries.min(i64::MAX as u64) };
+        let pending = Pending { owner, delivered_at_ms, deliveries: deliveries.min(MAX_COUNT) };
         if let Some(owned) = self.ids_of(&pending.owner) {
             owned.insert(id);
         }

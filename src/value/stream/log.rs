@@ -18,6 +18,8 @@ use crate::structures::shared::Shared;
 
 /// The most bytes of names and values that one entry may have, which also bounds a node.
 pub const MAX_ENTRY_BYTES: usize = 1 << 30;
+/// Replies and the journal carry counts as signed numbers.
+pub(super) const MAX_COUNT: u64 = i64::MAX as u64;
 
 /// When a node is full. Zero sets no limit.
 #[derive(Clone, Copy)]
@@ -94,6 +96,7 @@ impl Log {
             (log.len, top_id) = (log.len + node.len(), node.last_id());
             log.replace_tail(node);
         }
+        log.history.entries_added = history.entries_added.min(MAX_COUNT);
         (top_id <= Some(history.last_id)).then_some(log)
     }
 
@@ -195,7 +198,7 @@ impl Log {
         }
         self.len += 1;
         self.history.last_id = id;
-        self.history.entries_added = self.history.entries_added.saturating_add(1);
+        self.history.entries_added = self.history.entries_added.saturating_add(1).min(MAX_COUNT);
     }
 
     /// Deletes one entry. Returns whether it was there.
