@@ -110,7 +110,9 @@ impl Findings {
 fn label(name: &[u8]) -> String {
     const MAX_BYTES: usize = 256;
     let shown = &name[..name.len().min(MAX_BYTES)];
-    let text = str::from_utf8(shown).ok().filter(|text| !text.contains(char::is_control));
+    // The format has an escape of its own for a line feed only.
+    let is_unprintable = |letter: char| letter.is_control() && letter != '\n';
+    let text = str::from_utf8(shown).ok().filter(|text| !text.contains(is_unprintable));
     let text = text.map_or_else(|| shown.escape_ascii().to_string(), str::to_owned);
     if shown == name { text } else { format!("{text}...{}", hex::encode(&Sha1::digest(name)[..4])) }
 }
