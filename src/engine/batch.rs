@@ -16,7 +16,9 @@ use crate::structures::table::HashCode;
 
 /// Enough to hide memory latency; few enough that what was loaded is still in the nearest cache.
 const MAX_REQUESTS: usize = 32;
-const MAX_HINTS: usize = u64::BITS as usize;
+const MAX_KEYS: usize = u64::BITS as usize;
+/// The request that fills a batch is not cut short, unless its keys would not stay in the cache.
+const MAX_HINTS: usize = 1024;
 
 /// One request, looked up and routed.
 #[derive(Clone, Copy)]
@@ -71,7 +73,7 @@ pub struct Batch<'a> {
     /// The words of every request.
     words: Vec<&'a [u8]>,
     requests: Vec<Routed>,
-    hints: SmallVec<[(ShardId, HashCode); MAX_HINTS]>,
+    hints: SmallVec<[(ShardId, HashCode); 2 * MAX_KEYS]>,
     /// A pipeline tends to repeat one command, spelled one way.
     last_found: Option<(&'a [u8], &'static Command)>,
 }
@@ -103,7 +105,7 @@ impl<'a> Batch<'a> {
         self.requests.clear();
         self.hints.clear();
         let mut end = 0;
-        while self.requests.len() < MAX_REQUESTS && self.hints.len() < MAX_HINTS {
+        while self.requests.len() < MAX_REQUESTS && self.hints.len() < MAX_KEYS {
             match scanner.scan(&input[end..], limits, &mut self.words) {
                 Ok(Scan::Request { len }) => {
                     end += len;
@@ -184,7 +186,7 @@ impl<'a> Batch<'a> {
     fn prefetch_idle(&self, db: usize) {
         let mut shards = ShardSet::EMPTY;
         let mut hints_by_shard = [0_u64; ShardSet::CAPACITY];
-        for (index, &(shard, _)) in self.hints.iter().enumerate() {
+        for (index, &(shard, _)) in self.hints.iter().enumerate().take(MAX_KEYS) {
             shards |= shard;
             hints_by_shard[shard.index()] |= 1 << index;
         }
