@@ -135,12 +135,15 @@ fn config(data: &[u8]) {
     }
 }
 
-/// What was decoded, and can be encoded, decodes again.
+/// What was decoded, and can be encoded, decodes again. As in Redis, the exception is a key that
+/// lay so deep that it was packed as nil.
 fn codec(decode: &str, encode: &str, data: &[u8]) {
     let script = format!(
         "local ok, value = pcall({decode}, ARGV[1])
          if ok then ok, value = pcall({encode}, value) end
-         return (not ok or pcall({decode}, value)) and 1"
+         if not ok then return 1 end
+         ok, value = pcall({decode}, value)
+         return (ok or value:find('table index is nil')) and 1"
     );
     expect_one(&script, &[data]);
 }

@@ -25,6 +25,7 @@ fn cmsgpack() {
         return {cmsgpack.unpack(cmsgpack.pack({1, {"x"}}, 2^40))} --> [[1, ["x"]], 1099511627776]
         return {{cmsgpack.unpack_one("\1\2")}, {cmsgpack.unpack_limit("\1\2\3", 5, 1)}} --> [[1, 1], [-1, 2, 3]]
         return cmsgpack.unpack("\145") --> -ERR user_script:1: Missing bytes in input...
+        local t = {} for i = 1, 17 do t = {[t] = 1} end return cmsgpack.unpack(cmsgpack.pack(t)) --> -ERR ...table index is nil...
         "#,
     );
 }
