@@ -77,6 +77,11 @@ impl Config {
         if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }
     }
 
+    /// `maxmemory`, with no limit as the greatest number instead of zero.
+    pub fn memory_ceiling_bytes(&self) -> u64 {
+        if self.maxmemory == 0 { u64::MAX } else { self.maxmemory }
+    }
+
     pub fn list_limit(&self) -> NodeLimit {
         NodeLimit::new(self.list_max_listpack_size)
     }

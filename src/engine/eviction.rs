@@ -73,7 +73,7 @@ impl Ctx<'_> {
         }
         // The limit may have been raised or lifted since this session last looked.
         self.session.refresh_config();
-        let limit = Some(self.config().maxmemory).filter(|&limit| limit > 0).unwrap_or(u64::MAX);
+        let limit = self.config().memory_ceiling_bytes();
         let target = limit - (limit / 4096).min(MAX_HEADROOM_BYTES);
         let (started, allowance) = (Instant::now(), self.eviction_allowance());
         let mut is_stuck = false;

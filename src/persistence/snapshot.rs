@@ -192,7 +192,7 @@ async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind
 
 /// How far memory is over `maxmemory` only because what is kept for the snapshot does not count.
 fn exempt_excess_bytes(engine: &Engine) -> u64 {
-    let limit = Some(engine.config().maxmemory).filter(|&limit| limit > 0).unwrap_or(u64::MAX);
+    let limit = engine.config().memory_ceiling_bytes();
     let used_bytes = memory::used_bytes().saturating_sub(engine.journal.buffered_bytes());
     used_bytes.saturating_sub(limit).min(memory::exempt_bytes())
 }

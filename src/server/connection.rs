@@ -122,10 +122,13 @@ impl Connection {
 
     /// Whether no more commands will run here.
     fn is_done(&self) -> bool {
-        match self.session.suspension.as_ref().map(Suspension::cause) {
-            None => self.peer != Peer::Present && !self.has_backlog,
-            Some(Some(cause)) => self.peer != Peer::Present && cause == Cause::Asked,
-            Some(None) => true,
+        let has_left = self.peer != Peer::Present;
+        match self.session.suspension {
+            None => has_left && !self.has_backlog,
+            Some(Suspension::Await(_, cause) | Suspension::Retry(_, cause)) => {
+                has_left && cause == Cause::Asked
+            }
+            Some(Suspension::TakeOver(_) | Suspension::Close) => true,
         }
     }
 

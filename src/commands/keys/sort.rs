@@ -142,15 +142,22 @@ impl<'a> Query<'a> {
 
     /// The elements that the reply is made from, in order.
     fn arrange<'v>(&self, ctx: &mut Ctx, source: View<'v>) -> Result<Vec<Element<'v>>> {
-        let window = self.window(source.element_count());
+        let len = source.element_count();
+        let window = self.window(len);
         let is_set = source.kind() == Type::Set;
         let must_repeat = self.destination_index.is_some() || ctx.origin() == Origin::Script;
         if self.is_unsorted && !(is_set && must_repeat) {
-            return elements_of(source, window, self.is_descending);
+            // A set has no order to reverse.
+            if !self.is_descending || is_set {
+                return Ok(elements_of(source, window)?.collect());
+            }
+            let mut elements: Vec<_> =
+                elements_of(source, len - window.end..len - window.start)?.collect();
+            elements.reverse();
+            return Ok(elements);
         }
-        let mut rows = Vec::with_capacity(source.element_count());
-        let elements = elements_of(source, 0..source.element_count(), false)?;
-        for (index, element) in elements.into_iter().enumerate() {
+        let mut rows = Vec::with_capacity(len);
+        for (index, element) in elements_of(source, 0..len)?.enumerate() {
             rows.push(Row { weight: self.weigh(ctx, element)?, element, index });
         }
         let compare = |left: &Row, right: &Row| {
@@ -209,25 +216,17 @@ impl Weight {
     }
 }
 
-/// A collection's elements in its own order, or in the reverse of that if it has one.
-/// The elements in `window`, which is counted from the end if `is_reversed`. A set has no end.
-fn elements_of(
-    source: View<'_>,
-    window: Range<usize>,
-    is_reversed: bool,
-) -> Result<Vec<Element<'_>>> {
-    let len = source.element_count();
-    let ranks = if is_reversed { len - window.end..len - window.start } else { window.clone() };
-    let mut elements: Vec<_> = match source {
-        View::Set(set) => return Ok(set.iter().skip(window.start).take(window.len()).collect()),
-        View::List(list) => list.iter_from(ranks.start).take(ranks.len()).collect(),
-        View::SortedSet(zset) => zset.range(ranks).map(|(member, _)| member).collect(),
+/// The elements with these ranks in the collection's own order.
+fn elements_of<'a>(
+    source: View<'a>,
+    ranks: Range<usize>,
+) -> Result<Box<dyn Iterator<Item = Element<'a>> + 'a>> {
+    Ok(match source {
+        View::List(list) => Box::new(list.iter_from(ranks.start).take(ranks.len())),
+        View::Set(set) => Box::new(set.iter().skip(ranks.start).take(ranks.len())),
+        View::SortedSet(zset) => Box::new(zset.range(ranks).map(|(member, _)| member)),
         _ => return Err(Error::WRONG_TYPE),
-    };
-    if is_reversed {
-        elements.reverse();
-    }
-    Ok(elements)
+    })
 }
 
 /// The argument of BY or GET.

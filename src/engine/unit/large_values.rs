@@ -1,8 +1,8 @@
 //! Keeps a running snapshot from doubling a large value.
 //!
 //! A value that changes while the snapshot still needs it is copied first, with its shard held.
-//! For a large one that would mean a long pause and no bound on memory. It is moved to the front
-//! of the snapshot instead, and the commands that would change it wait until it has been written.
+//! For a large one that would mean a long pause and no bound on memory. It goes into its shard's
+//! next batch instead, and the commands that would change it wait until it has been written.
 //!
 //! This goes by declared keys, before a command starts. A change that cannot be foreseen, such as
 //! a script's to a key that it computes, still makes the copy.

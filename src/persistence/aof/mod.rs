@@ -181,7 +181,7 @@ impl Aof {
 
     /// Sends the journal to a new increment. `ctx` holds every turn.
     fn rotate(&self, ctx: &Ctx, store: &Store, manifest: &Manifest) -> io::Result<Arc<Increment>> {
-        let (old, conditions) = (self.open(), ctx.engine().conditions());
+        let old = self.open();
         let old_part = old.as_ref().map(|old| &old.part);
         let is_old_listed = old_part.is_some_and(|part| manifest.increments.contains(part));
         let standing = match old.as_ref().map(|old| (old.sync(), old.standing())) {
@@ -190,7 +190,7 @@ impl Aof {
             Some((Err(error), Standing::Sound))
                 if is_old_listed
                     && matches!(error.kind(), StorageFull | QuotaExceeded)
-                    && !conditions.contains(Conditions::SHUTTING_DOWN) =>
+                    && !ctx.engine().conditions().contains(Conditions::SHUTTING_DOWN) =>
             {
                 return Err(error);
             }

@@ -386,12 +386,14 @@ impl<'a> Stack<'a> {
             // Lua would take it for bytecode. After a space it is only a syntax error.
             return self.compile(&[b" ", source].concat(), name);
         }
-        self.compile_text(source, name)
-            || (matches!(self.peek(), Value::String(problem) if brackets::is_complaint(problem))
-                && {
-                    self.pop(1);
-                    self.compile_text(&brackets::raise_nested(source), name)
-                })
+        let is_compiled = self.compile_text(source, name);
+        match self.peek() {
+            Value::String(problem) if !is_compiled && brackets::is_complaint(problem) => {
+                self.pop(1);
+                self.compile_text(&brackets::raise_nested(source), name)
+            }
+            _ => is_compiled,
+        }
     }
 
     fn compile_text(&mut self, source: &[u8], name: &[u8]) -> bool {
