@@ -4,7 +4,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `memory`, `net`, `protocol`, `structures` | the allocator; listeners; requests and replies; tables, listpacks, trees, globs, bit kernels |
+//! | `identity`, `memory`, `net`, `structures`, `protocol` | the version and IDs; the allocator; listeners; tables, listpacks, trees, globs, bit kernels; requests and replies |
 //! | `config`, `value`, `pubsub` | settings; the types that a key can hold; the broker's routing state |
 //! | `keyspace` | one shard's entries, their deadlines, and point-in-time views of them |
 //! | `engine` | actors, the cross-shard lock, atomic units and their effects |
@@ -15,6 +15,7 @@ mod acl;
 mod commands;
 mod config;
 mod engine;
+mod identity;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
@@ -33,13 +34,3 @@ mod tls;
 mod value;
 
 pub use server::run;
-
-/// The release of Redis whose behaviour this server has. Clients choose their commands by it.
-const REDIS_VERSION: &str = "7.4.0";
-
-/// Forty random hexadecimal digits, the form of Redis's run and replication IDs.
-fn random_id() -> String {
-    let mut bytes = [0; 20];
-    getrandom::fill(&mut bytes).expect("the operating system has randomness");
-    hex::encode(bytes)
-}

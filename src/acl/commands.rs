@@ -7,8 +7,8 @@ use super::declarations::{BAD_NAME, Declarations};
 use super::rules::RuleError;
 use super::selector::{self, Dialect, Selector};
 use super::{Acl, DEFAULT_USER, authenticate};
-use crate::commands::prelude::*;
 use crate::config::file;
+use crate::engine::kit::*;
 use crate::pubsub::Kind;
 
 pub const FAMILY: Family =

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use crate::commands::client::describe;
 use crate::engine::{Engine, Origin, Report, Session};
 use crate::protocol::Reply;
 
@@ -79,7 +78,7 @@ impl Log {
         if origin != Origin::Wakeup {
             session.publish(None);
         }
-        let client_info = describe(&session.client, now_ms).trim_end().to_owned();
+        let client_info = session.client.describe(now_ms).trim_end().to_owned();
 
         let state = &mut *self.0.lock();
         state.counts[reason as usize] += 1;

@@ -45,7 +45,7 @@ pub struct Acl {
 }
 
 /// Logs the client in, or records the failure and leaves it as it was.
-pub fn authenticate(ctx: &mut Ctx, name: &[u8], password: &[u8]) -> Result {
+fn authenticate(ctx: &mut Ctx, name: &[u8], password: &[u8]) -> Result {
     let acl = ctx.service::<Acl>();
     // Hashed first, so that an unknown user takes as long to refuse as a wrong password.
     let hash = rules::hash(password);
@@ -61,7 +61,7 @@ pub fn authenticate(ctx: &mut Ctx, name: &[u8], password: &[u8]) -> Result {
 
 impl Acl {
     /// Makes `requirepass` the default user's only password, or lets that user in without one.
-    pub fn follow_requirepass(&self, config: &Config) {
+    fn follow_requirepass(&self, config: &Config) {
         let accounts = self.accounts.write();
         let mut rules = Rules::clone(&accounts[DEFAULT_USER].rules());
         rules.require(config.requirepass.as_deref());
@@ -69,7 +69,7 @@ impl Acl {
     }
 
     /// The `user` lines that a config file needs, beside its settings, to give the present users.
-    pub fn config_lines(&self, engine: &Engine) -> Vec<Vec<u8>> {
+    fn user_lines(&self, engine: &Engine) -> Vec<Vec<u8>> {
         let config = engine.config();
         if config.aclfile.is_some() {
             return Vec::new();
@@ -159,9 +159,23 @@ impl Service for Acl {
         self.account(name).is_some()
     }
 
+    fn log_in(&self, ctx: &mut Ctx, name: &[u8], password: &[u8]) -> Option<Result> {
+        Some(authenticate(ctx, name, password))
+    }
+
     fn reconfigure(&self, ctx: &mut Ctx, _: &Config) -> Result {
         self.log.trim(ctx.config().acllog_max_len);
         Ok(())
+    }
+
+    fn settle_config(&self, ctx: &Ctx, old: &Config) {
+        if ctx.config().requirepass != old.requirepass {
+            self.follow_requirepass(ctx.config());
+        }
+    }
+
+    fn config_lines(&self, engine: &Engine) -> Vec<Vec<u8>> {
+        self.user_lines(engine)
     }
 
     fn report(&self, _: &Engine, section: Section, report: &mut Report) {

@@ -1,8 +1,7 @@
 //! CONFIG: the settings table, at run time.
 
-use super::prelude::*;
-use crate::acl::Acl;
 use crate::config::{self, Config, Setting, Traits};
+use crate::engine::kit::*;
 use crate::structures::glob;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
@@ -60,10 +59,6 @@ fn set(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         let is_worded = text.starts_with("ERR CONFIG SET");
         if is_worded { error } else { failure(args[2], text.strip_prefix("ERR ").unwrap_or(&text)) }
     })?;
-    // This cannot fail, and could not be undone, so it comes after all that can.
-    if ctx.config().requirepass != old.requirepass {
-        ctx.service::<Acl>().follow_requirepass(ctx.config());
-    }
     changed
         .iter()
         .filter_map(|setting| setting.warning())
@@ -114,8 +109,8 @@ fn rewrite(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let engine = ctx.engine();
     let path = ctx.config().extras.file.as_ref();
     let path = path.ok_or(Error::fixed("ERR The server is running without a config file"))?;
-    let content =
-        || config::rewritten(path, &engine.config(), ctx.service::<Acl>().config_lines(engine));
+    let lines = || engine.services().flat_map(|service| service.config_lines(engine)).collect();
+    let content = || config::rewritten(path, &engine.config(), lines());
     config::file::replace(path, content).map_err(|error| {
         tracing::warn!(%error, "Could not rewrite {}", path.display());
         Error::other(format_args!("Rewriting config file: {error}"))

@@ -1,11 +1,11 @@
 //! The handshake, and the other commands that concern only their own connection.
 
 use super::client::checked_name;
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Conditions, Suspension};
+use crate::identity::REDIS_VERSION;
 use crate::protocol::Protocol;
 use crate::protocol::number::parse_i64;
-use crate::{REDIS_VERSION, acl};
 
 pub const FAMILY: Family =
     Family { group: "connection", categories: Categories::CONNECTION, commands };
@@ -79,7 +79,10 @@ fn hello(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         }
     }
     if let Some((user, password)) = login {
-        acl::authenticate(ctx, user, password)?;
+        let mut services = ctx.engine().services();
+        services
+            .find_map(|service| service.log_in(ctx, user, password))
+            .expect("a service keeps the users")?;
     }
     if !ctx.session.is_authenticated {
         return Err(Error::fixed(

@@ -2,26 +2,22 @@
 
 use std::time::Duration;
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Conditions, Expiry};
 use crate::value::View;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 
-/// The flags of every DEBUG subcommand, wherever it is declared.
-pub const DEBUG_FLAGS: Flags =
-    Flags::ADMIN.union(Flags::NOSCRIPT).union(Flags::LOADING).union(Flags::STALE);
-
 #[rustfmt::skip]
 fn commands() -> Vec<Spec> {
-    let row = |name, handler, arity| Spec::new(name, handler).arity(arity).flags(DEBUG_FLAGS);
+    let row = |name, handler, arity| Spec::new(name, handler).arity(arity).flags(Flags::DEBUG);
     vec![
         Spec::container("debug").doc("1.0.0", "", "Hooks for tests."),
         row("debug|sleep", sleep, 3).scope(Scope::Everything)
             .doc("1.0.0", "seconds", "Holds every shard for a while."),
         row("debug|set-active-expire", set_active_expire, 3).scope(Scope::Everything)
             .doc("1.0.0", "<0 | 1>", "Turns background expiry off or on."),
-        row("debug|populate", populate, -3).scope(Scope::Everything).flags(DEBUG_FLAGS | Flags::WRITE)
+        row("debug|populate", populate, -3).scope(Scope::Everything).flags(Flags::DEBUG | Flags::WRITE)
             .doc("1.0.0", "count [prefix [size]]", "Creates string keys named prefix:0 and so on."),
         row("debug|object", object, 3).scope(Scope::Everything)
             .doc("1.0.0", "key", "Describes how a value is stored."),

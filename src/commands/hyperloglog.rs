@@ -1,6 +1,6 @@
 //! HyperLogLog: strings that estimate how many distinct elements they were shown.
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::hyperloglog::{self, Corrupt, HyperLogLog, Registers};
 use crate::value::Str;
 

@@ -2,12 +2,11 @@
 //!
 //! To add a command, give its family a row and a function, and its test file a test.
 
-pub mod args;
 mod bitmap;
-pub mod client;
+mod client;
 mod config;
 mod connection;
-pub mod debug;
+mod debug;
 mod geo;
 mod hash;
 mod hyperloglog;
@@ -48,10 +47,3 @@ pub const FAMILIES: &[Family] = &[
     transaction::FAMILY,
     zset::FAMILY,
 ];
-
-/// What every family needs.
-pub mod prelude {
-    pub use super::args::{self, Keyword, Options};
-    pub use crate::engine::{Access, Categories, Ctx, Event, Family, Flags, Scope, Search, Spec};
-    pub use crate::protocol::{Args, Error, Reply, Result};
-}

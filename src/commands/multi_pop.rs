@@ -1,6 +1,6 @@
 //! The arguments that LMPOP, ZMPOP and their blocking forms share.
 
-use super::prelude::*;
+use crate::engine::kit::*;
 
 const NO_KEYS: Error = Error::fixed("ERR numkeys should be greater than 0");
 const NO_COUNT: Error = Error::fixed("ERR count should be greater than 0");

@@ -4,8 +4,8 @@
 //! output before a command replies. So no message comes before the reply to its subscription, or
 //! after the reply that ends it.
 
-use super::prelude::*;
 use crate::engine::Feeds;
+use crate::engine::kit::*;
 use crate::pubsub::Kind::{self, Channel, Pattern, Shard};
 
 pub const FAMILY: Family = Family { group: "pubsub", categories: Categories::empty(), commands };

@@ -5,7 +5,7 @@ use std::iter;
 
 use hashbrown::HashSet;
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::listpack::Element;
 
 /// A sample of at least this fraction of a collection is taken from a list of all its members.

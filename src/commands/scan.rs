@@ -6,7 +6,7 @@
 //!
 //! A cursor is thus far below 2^53, where clients that hold it in a double would round it.
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::glob;
 use crate::value::{Type, Typed};
 

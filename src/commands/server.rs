@@ -1,6 +1,6 @@
 //! Commands on whole databases, and on the server itself.
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Engine, Origin, Shutdown};
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
@@ -99,7 +99,7 @@ fn lolwut(_: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let text = format!(
         "Skerry {}, speaking for Redis ver. {}\n",
         env!("CARGO_PKG_VERSION"),
-        crate::REDIS_VERSION
+        crate::identity::REDIS_VERSION
     );
     out.verbatim(*b"txt", text.as_bytes());
     Ok(())

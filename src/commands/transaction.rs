@@ -1,7 +1,7 @@
 //! MULTI, EXEC and WATCH. The queue and the watches themselves belong to the engine.
 
-use super::prelude::*;
 use crate::engine::Transaction;
+use crate::engine::kit::*;
 
 pub const FAMILY: Family =
     Family { group: "transactions", categories: Categories::TRANSACTION, commands };

@@ -108,7 +108,8 @@ pub fn replace(path: &Path, content: impl FnOnce() -> io::Result<Vec<u8>>) -> io
     let content = content()?;
     // A symbolic link stays one: its target is what gets replaced.
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    let temporary = path.with_added_extension(format!("{}.tmp", &crate::random_id()[..8]));
+    let temporary =
+        path.with_added_extension(format!("{}.tmp", &crate::identity::random_id()[..8]));
     let write = || {
         // It may hold passwords, so nobody else can read it unless they could read the old one.
         let mut file = File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;

@@ -6,7 +6,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::acl::Acl;
 use crate::config::{Config, shards_for};
-use crate::engine::{Batch, Ctx, Endpoints, Engine, Service, Session};
+use crate::engine::{Batch, Endpoints, Engine, Runner, Service, Session};
 use crate::protocol::RespWriter;
 use crate::protocol::request::{Limits, Scanner};
 use crate::server::features;
@@ -50,17 +50,17 @@ impl Bench {
             (Scanner::default(), Batch::new(engine), RespWriter::default());
         let mut reply_bytes = 0;
         Builder::new_current_thread().build()?.block_on(async {
-            let mut ctx = Ctx::new(engine, &mut session);
+            let mut runner = Runner::new(engine, &mut session);
             while let (span @ 1.., _) = batch.fill(requests, &mut scanner, LIMITS) {
-                if !ctx.try_stage(&batch) {
-                    ctx.stage(&batch).await;
+                if !runner.try_stage(&batch) {
+                    runner.stage(&batch).await;
                 }
                 for request in (0..batch.len()).map(|index| batch.get(index)) {
-                    if !ctx.try_execute(&request, &mut out) {
-                        ctx.execute(&request, &mut out).await;
+                    if !runner.try_execute(&request, &mut out) {
+                        runner.execute(&request, &mut out).await;
                     }
                 }
-                ctx.release();
+                runner.release();
                 reply_bytes += out.as_bytes().len();
                 out.outgoing_mut().truncate(0);
                 requests = &requests[span..];

@@ -4,9 +4,8 @@ use tokio::sync::oneshot;
 
 use super::Persistence;
 use super::schedule::Task;
-use crate::commands::debug::DEBUG_FLAGS;
-use crate::commands::prelude::*;
 use crate::engine::Origin;
+use crate::engine::kit::*;
 use crate::protocol::Frame;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
@@ -20,7 +19,7 @@ const BUSY_REWRITING: Error = Error::fixed(
 #[rustfmt::skip]
 fn commands() -> Vec<Spec> {
     let admin = Flags::ADMIN | Flags::NOSCRIPT;
-    let reloading = (DEBUG_FLAGS | Flags::NO_MULTI) - Flags::LOADING;
+    let reloading = (Flags::DEBUG | Flags::NO_MULTI) - Flags::LOADING;
     vec![
         Spec::new("save", save).flags(admin | Flags::NO_MULTI)
             .doc("1.0.0", "", "Writes a snapshot, and answers once it is on disk."),

@@ -11,7 +11,7 @@ use super::files::{Context, if_present};
 use super::progress::READ_BUFFER_BYTES;
 use super::worker::{present, snapshot_path};
 use super::{Persistence, aof};
-use crate::engine::{Conditions, Ctx, Engine, Role, Session};
+use crate::engine::{Conditions, Engine, Role, Runner, Session};
 use crate::protocol::Error;
 
 impl Persistence {
@@ -111,11 +111,11 @@ impl Persistence {
 }
 
 /// Runs `work` with every turn, in a session whose changes are neither journaled nor counted.
-fn as_log<T>(engine: &Arc<Engine>, work: impl FnOnce(&mut Ctx) -> T) -> T {
+fn as_log<T>(engine: &Arc<Engine>, work: impl FnOnce(&mut Runner) -> T) -> T {
     let mut session = Session::internal(engine, Role::Log);
-    let mut ctx = Ctx::new(engine, &mut session);
-    engine.control.block_on(ctx.acquire(engine.everything()));
-    let result = work(&mut ctx);
-    ctx.end_unit();
+    let mut runner = Runner::new(engine, &mut session);
+    engine.control.block_on(runner.acquire(engine.everything()));
+    let result = work(&mut runner);
+    runner.end_unit();
     result
 }

@@ -16,8 +16,9 @@ use super::Persistence;
 use super::rdb::{FileWriter, Format, Version};
 use crate::config::{Config, EvictionPolicy, RdbVersion};
 use crate::engine::{Conditions, Ctx, Engine};
+use crate::identity::REDIS_VERSION;
 use crate::keyspace::{Db, ShardId, SnapshotBatch, UsageClock};
-use crate::{REDIS_VERSION, memory};
+use crate::memory;
 
 const SUPERVISION_PERIOD: Duration = Duration::from_millis(5);
 /// Old entries may take this share of the memory in use, or the minimum if that is more.
@@ -82,7 +83,7 @@ impl Snapshot {
     /// Fixes the present instant. `ctx` holds every turn, and its unit has changed nothing.
     pub fn begin(ctx: &mut Ctx, permit: Permit, when_behind: WhenBehind) -> Self {
         let (engine, end) = (ctx.engine().clone(), Cancel::default());
-        engine.router.all().iter().for_each(|shard| ctx.keyspace_mut(shard).begin_snapshot());
+        ctx.begin_snapshot();
         if when_behind == WhenBehind::HoldWrites {
             engine.gate.impose(Conditions::SNAPSHOT_GOES_FIRST);
         }

@@ -5,7 +5,7 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use super::payload;
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{self, Positions};
 use crate::keyspace::Entry;
 use crate::protocol::encode_request;

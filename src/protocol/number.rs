@@ -2,29 +2,7 @@
 
 use std::io::Write;
 
-/// Parses the one canonical spelling of an integer: no `+`, spaces, leading zeros or `-0`.
-///
-/// Whatever parses prints back as the same bytes, so text may be stored as its number.
-#[inline]
-pub fn parse_i64(text: &[u8]) -> Option<i64> {
-    match text {
-        [b'-', b'0', ..] => None,
-        [b'-', digits @ ..] => 0_i64.checked_sub_unsigned(parse_u64(digits)?),
-        digits => parse_u64(digits)?.try_into().ok(),
-    }
-}
-
-/// Parses the canonical spelling of an unsigned integer.
-#[inline]
-pub fn parse_u64(text: &[u8]) -> Option<u64> {
-    if matches!(text, [] | [b'0', _, ..]) {
-        return None;
-    }
-    text.iter().try_fold(0_u64, |value, byte| {
-        let digit = byte.checked_sub(b'0').filter(|&digit| digit < 10)?;
-        value.checked_mul(10)?.checked_add(digit.into())
-    })
-}
+pub use crate::structures::decimal::{parse_i64, parse_u64};
 
 /// Parses a float. Infinities are allowed when spelled out; NaN, overflow and underflow are not.
 pub fn parse_f64(text: &[u8]) -> Option<f64> {

@@ -1,9 +1,9 @@
 //! The replication commands' rows, and those that change or report the role.
 
 use super::{Replication, failover, primary, wait};
-use crate::commands::prelude::*;
 use crate::config::Primary;
 use crate::engine::Role;
+use crate::engine::kit::*;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 

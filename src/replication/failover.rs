@@ -14,8 +14,8 @@ use tokio::task::AbortHandle;
 use super::commands::address;
 use super::primary::Replica;
 use super::{Replication, State};
-use crate::commands::prelude::*;
 use crate::config::Primary;
+use crate::engine::kit::*;
 use crate::engine::{Conditions, Engine};
 
 pub enum Failover {

@@ -79,7 +79,7 @@ struct History {
 
 impl Default for History {
     fn default() -> Self {
-        Self { id: crate::random_id(), parent: None, is_recorded: false, db: 0 }
+        Self { id: crate::identity::random_id(), parent: None, is_recorded: false, db: 0 }
     }
 }
 
@@ -163,7 +163,7 @@ impl Replication {
         };
         self.progress.notify_waiters();
         for client in engine.all_clients().into_iter().filter(|_| was_primary) {
-            client.unblock(engine, Some(&DEMOTED));
+            engine.unblock(&client, Some(&DEMOTED));
             let is_ordinary = client.profile().activity.role == Role::Client;
             if ctx.config().close_clients_on_demotion
                 && is_ordinary
@@ -184,7 +184,7 @@ impl Replication {
                 return Ok(());
             }
             state.awaits_first_sync = false;
-            state.history.branch(crate::random_id(), self.stream.end());
+            state.history.branch(crate::identity::random_id(), self.stream.end());
             state.disconnect_replicas();
             if state.history.is_recorded {
                 ctx.engine().journal.attach(Feeds::REPLICAS, Some(self.stream.clone()));

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::handshake::{Answer, Resume, Wire};
 use super::{History, Replication, failover, synced_log_offset, transfer};
 use crate::config::Primary;
-use crate::engine::{Conditions, Ctx, Engine, Role, Session, Sink};
+use crate::engine::{Conditions, Ctx, Engine, Role, Runner, Session, Sink};
 use crate::protocol::Args;
 use crate::protocol::number::parse_u64;
 use crate::protocol::request::{Limits, Scan, Scanner};
@@ -304,14 +304,14 @@ impl<'a> Applier<'a> {
         if self.consumed == self.wire.input.len() {
             return Ok((false, false));
         }
-        let mut ctx = Ctx::new(engine, &mut self.session);
+        let mut runner = Runner::new(engine, &mut self.session);
         loop {
             engine.gate.until(|conditions| !conditions.holds_writes()).await;
-            ctx.acquire(engine.everything()).await;
+            runner.acquire(engine.everything()).await;
             if !engine.conditions().holds_writes() {
                 break;
             }
-            ctx.release();
+            runner.release();
         }
         self.follower.update(|_| ()).map_err(io::Error::other)?;
         let (mut args, mut is_asked, mut applied, mut db) = (Vec::new(), false, 0, None);
@@ -325,19 +325,19 @@ impl<'a> Applier<'a> {
                 }
                 _ => break Err(io::Error::other("the primary's stream is malformed")),
             };
-            is_asked |= apply(&mut ctx, &args);
+            is_asked |= apply(&mut runner, &args);
             self.open_transaction.extend_from_slice(&input[..len]);
-            if ctx.session.transaction.is_none() {
+            if runner.session.transaction.is_none() {
                 replication.stream.append(&self.open_transaction);
                 self.open_transaction.clear();
-                db = Some(ctx.session.db);
+                db = Some(runner.session.db);
             }
             (self.consumed, applied) = (self.consumed + len, applied + 1);
         };
         db.inspect(|&db| replication.state.lock().history.db = db);
-        ctx.release();
-        ctx.session.publish(None);
-        engine.journal.before_reply(ctx.session.journaled);
+        runner.release();
+        runner.session.publish(None);
+        engine.journal.before_reply(runner.session.journaled);
         outcome
     }
 
@@ -374,12 +374,12 @@ impl<'a> Applier<'a> {
 }
 
 /// Runs one command of the stream. Returns whether it was a request for an acknowledgement.
-fn apply(ctx: &mut Ctx, args: Args) -> bool {
+fn apply(runner: &mut Runner, args: Args) -> bool {
     let Some(name) = args.first() else { return false };
     if name.eq_ignore_ascii_case(b"replconf") {
         return true;
     }
-    if let Err(error) = ctx.replay(args) {
+    if let Err(error) = runner.replay(args) {
         tracing::error!(%error, "{} from the primary failed here, so this replica may differ from it", name.escape_ascii());
     }
     false

@@ -91,7 +91,7 @@ fn encode(
     let mut sink = BufWriter::with_capacity(CHUNK_BYTES, chunks);
     match file {
         None => {
-            let mark = crate::random_id();
+            let mark = crate::identity::random_id();
             write!(sink, "$EOF:{mark}\r\n")?;
             snapshot.write_to(&mut sink, cancel)?;
             sink.write_all(mark.as_bytes())?;

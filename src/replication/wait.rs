@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::primary::Replica;
 use super::{DEMOTED, Replication, State, synced_log_offset};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Engine, Offsets, Origin};
 use crate::protocol::Frame;
 

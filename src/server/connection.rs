@@ -17,8 +17,8 @@ use tokio::io::{AsyncWrite, AsyncWriteExt};
 use super::input::Input;
 use super::spare::Spare;
 use crate::engine::{
-    Batch, Buffers, Cause, Counter, Ctx, Engine, Halt, Link, Offsets, ReplyMode, Session, Socket,
-    Suspension,
+    Batch, Buffers, Cause, Counter, Engine, Halt, Link, Offsets, ReplyMode, Runner, Session,
+    Socket, Suspension,
 };
 use crate::protocol::request::{Limits, Scanner};
 use crate::protocol::{Error, Reply, RespWriter, encode_request};
@@ -197,37 +197,40 @@ impl Connection {
     /// Returns how much input was used, and what stopped it. No turn outlasts a batch.
     async fn run_batches(&mut self, share: &mut Share) -> (usize, Halt) {
         let Self { engine, session, input, scanner, output, .. } = self;
-        let mut ctx = Ctx::new(engine, session);
+        let mut runner = Runner::new(engine, session);
         let mut batch = Batch::new(engine);
         let mut consumed = 0;
         while share.commands > 0 {
-            let max_bulk_bytes = ctx.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
-            let limits = Limits { max_bulk_bytes, authenticated: ctx.session.is_authenticated };
+            let max_bulk_bytes =
+                runner.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
+            let limits = Limits { max_bulk_bytes, authenticated: runner.session.is_authenticated };
             let (span, halt) = batch.fill(&input.unread()[consumed..], scanner, limits);
-            if !ctx.try_stage(&batch) {
-                Box::pin(ctx.stage(&batch)).await;
+            if !runner.try_stage(&batch) {
+                Box::pin(runner.stage(&batch)).await;
             }
             for index in 0..batch.len() {
                 let request = batch.get(index);
-                if ctx.session.client.is_closed() || output.outgoing().unsent() > share.output_end {
+                if runner.session.client.is_closed()
+                    || output.outgoing().unsent() > share.output_end
+                {
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index), Halt::Full);
                 } else if request.command.is_none() && is_http(request.args[0]) {
                     tracing::warn!(
-                        client = ctx.session.client.endpoints.remote,
+                        client = runner.session.client.endpoints.remote,
                         "Dropped an HTTP request"
                     );
-                    ctx.session.client.close();
-                } else if !ctx.try_execute(&request, output) {
-                    Box::pin(ctx.execute(&request, output)).await;
+                    runner.session.client.close();
+                } else if !runner.try_execute(&request, output) {
+                    Box::pin(runner.execute(&request, output)).await;
                 }
-                if let Some(suspension) = &ctx.session.suspension {
+                if let Some(suspension) = &runner.session.suspension {
                     let has_run = !matches!(suspension, Suspension::Retry(..));
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index + usize::from(has_run)), Halt::Full);
                 }
             }
-            ctx.release();
+            runner.release();
             consumed += span;
             share.commands = share.commands.saturating_sub(batch.len());
             match halt {

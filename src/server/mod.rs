@@ -21,9 +21,9 @@ use std::time::Duration;
 
 use self::listener::Listener;
 use self::workers::Workers;
-use crate::REDIS_VERSION;
 use crate::config::{self, Config, Invocation};
 use crate::engine::Engine;
+use crate::identity::REDIS_VERSION;
 use crate::persistence::{self, Persistence};
 
 /// Clients wait this long for the data to load, unaccepted, before they are told LOADING.

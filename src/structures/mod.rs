@@ -2,6 +2,7 @@
 pub mod bits;
 pub mod cache;
 mod chunked;
+pub mod decimal;
 pub mod geohash;
 pub mod glob;
 pub mod hyperloglog;

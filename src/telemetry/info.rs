@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Telemetry;
 use super::census::Census;
 use super::memory::Breakdown;
-use crate::commands::prelude::*;
+use crate::config;
+use crate::engine::kit::*;
 use crate::engine::{
     CommandTotals, Conditions, Counter, Engine, Report, Role, Section, Totals, bucket_bound_nanos,
 };
-use crate::{REDIS_VERSION, config};
+use crate::identity::REDIS_VERSION;
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Spec> {

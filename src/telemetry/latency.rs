@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::Telemetry;
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Command, bucket_bound_nanos};
 
 const MAX_SAMPLES: usize = 160;

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Telemetry;
 use super::census::{Census, DbCensus};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Engine, Role};
 use crate::memory;
 

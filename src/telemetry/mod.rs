@@ -61,7 +61,7 @@ pub struct Telemetry {
 impl Default for Telemetry {
     fn default() -> Self {
         Self {
-            run_id: crate::random_id(),
+            run_id: crate::identity::random_id(),
             startup_bytes: AtomicU64::default(),
             slowlog: Mutex::default(),
             spikes: Mutex::default(),

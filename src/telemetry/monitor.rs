@@ -1,6 +1,6 @@
 //! MONITOR and its filters. The engine feeds the monitors.
 
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{ClientId, MonitorFilter, Origin};
 
 #[rustfmt::skip]
@@ -40,7 +40,7 @@ fn monitor(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
-    ctx.start_monitoring(filter);
+    ctx.session.start_monitoring(filter);
     out.ok();
     Ok(())
 }

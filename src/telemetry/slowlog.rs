@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 
 use super::Telemetry;
-use crate::commands::prelude::*;
 use crate::engine::SlowCommand;
+use crate::engine::kit::*;
 use crate::protocol::number::parse_i64;
 
 #[rustfmt::skip]

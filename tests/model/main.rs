@@ -1,25 +1,29 @@
 //! Checks the actor's turn and the cross-shard lock under every interleaving that loom can find.
 //!
-//! The server's own `actor.rs` is compiled here, against loom's atomics and a model of the
+//! The server's own `turn.rs` and `lock.rs` are compiled here, against loom's atomics and a model of the
 //! mailbox. Loom fails a test on a data race, on a deadlock, and so on a lost wake-up.
 
 #[expect(dead_code, reason = "the server uses more of the module than these tests do")]
-#[path = "../../src/engine/actor.rs"]
-mod actor;
-#[expect(dead_code, reason = "as above")]
 #[path = "../../src/keyspace/route.rs"]
 mod keyspace;
+#[expect(dead_code, reason = "as above")]
+#[path = "../../src/engine/actor/lock.rs"]
+mod lock;
 mod sync;
+#[expect(dead_code, reason = "as above")]
+#[path = "../../src/engine/actor/turn.rs"]
+mod turn;
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use actor::{Actor, Turns};
 use keyspace::{Router, ShardSet};
+use lock::Turns;
 use loom::cell::UnsafeCell;
 use loom::future::block_on;
 use loom::thread;
+use turn::Actor;
 
 /// State whose every access loom checks for a race.
 #[derive(Default)]

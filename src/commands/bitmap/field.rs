@@ -3,7 +3,7 @@
 use smallvec::SmallVec;
 
 use super::{SETBIT, checked_offset, pad};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::protocol::number::parse_u64;
 use crate::structures::bits::field::{FieldType, Overflow};
 use crate::value::Str;

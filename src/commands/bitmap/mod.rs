@@ -2,8 +2,8 @@
 
 mod field;
 
-use super::prelude::*;
 use super::string::{clamped_range, max_len, pad, substring_range};
+use crate::engine::kit::*;
 use crate::protocol::number::parse_u64;
 use crate::structures::bits::{self, Operator};
 use crate::value::{Str, Value};

@@ -1,11 +1,9 @@
 //! Describing connections, and choosing among them: CLIENT INFO, LIST and KILL.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::commands::prelude::*;
-use crate::engine::{Activity, Client, ClientId, Profile, Role, Suspension, TrackingMode};
-use crate::protocol::Protocol;
+use crate::engine::kit::*;
+use crate::engine::{Client, ClientId, Role, Suspension};
 use crate::protocol::number::parse_i64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,82 +36,9 @@ impl ClientType {
     }
 }
 
-/// One line of CLIENT LIST, without its line break. Every field is there even if it is empty.
-pub fn describe(client: &Client, now_ms: u64) -> String {
-    let profile = client.profile();
-    let Profile { activity, buffers, tracking, .. } = &*profile;
-    let Activity { db, subscriptions: [channels, patterns, shard_channels], watched_keys, .. } =
-        activity;
-    let text = String::from_utf8_lossy;
-    let queued_bytes = activity.queued.map_or(0, |(_, bytes)| bytes);
-    [
-        format!(
-            "id={} addr={} laddr={}",
-            client.id, client.endpoints.remote, client.endpoints.local
-        ),
-        format!("fd={} name={}", client.endpoints.fd, text(&profile.name)),
-        format!("age={}", now_ms.saturating_sub(client.created_ms) / 1000),
-        format!("idle={}", now_ms.saturating_sub(activity.last_active_ms) / 1000),
-        format!("flags={} db={db}", flags(client, &profile)),
-        format!("sub={channels} psub={patterns} ssub={shard_channels}"),
-        format!(
-            "multi={} watch={watched_keys}",
-            activity.queued.map_or(-1, |(commands, _)| commands as i64)
-        ),
-        format!(
-            "qbuf={} qbuf-free={}",
-            buffers.input_bytes,
-            buffers.input_capacity - buffers.input_bytes
-        ),
-        format!("argv-mem=0 multi-mem={queued_bytes} rbs={0} rbp={0}", buffers.output_capacity),
-        format!(
-            "obl=0 oll={} omem={}",
-            usize::from(buffers.output_bytes > 0),
-            buffers.output_bytes
-        ),
-        format!("tot-mem={}", buffers.input_capacity + buffers.output_capacity + queued_bytes),
-        format!("events={}", if buffers.output_bytes > 0 { "rw" } else { "r" }),
-        format!("cmd={}", activity.last_command.map_or("NULL", |command| command.name)),
-        format!(
-            "user={}",
-            profile.user.as_ref().map_or(Cow::from("(superuser)"), |user| text(user.name()))
-        ),
-        format!("redir={}", super::tracking::redirect_number(tracking.as_ref())),
-        format!("resp={}", if client.protocol() == Protocol::Resp3 { 3 } else { 2 }),
-        format!(
-            "lib-name={} lib-ver={}",
-            text(&profile.library_name),
-            text(&profile.library_version)
-        ),
-    ]
-    .join(" ")
-}
-
-fn flags(client: &Client, profile: &Profile) -> String {
-    let (activity, tracking) = (&profile.activity, profile.tracking.as_ref());
-    let letters = [
-        ('O', activity.is_monitoring),
-        ('S', activity.role == Role::Replica),
-        ('M', activity.role == Role::Primary),
-        ('P', activity.is_subscriber()),
-        ('x', activity.queued.is_some()),
-        ('b', activity.is_waiting),
-        ('t', tracking.is_some()),
-        ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
-        ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
-        ('d', activity.is_watch_tripped),
-        ('U', client.endpoints.is_unix),
-        ('e', activity.no_evict),
-        ('T', activity.no_touch),
-    ];
-    let flags: String =
-        letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
-    if flags.is_empty() { "N".into() } else { flags }
-}
-
 fn write_list(ctx: &Ctx, clients: &[Arc<Client>], out: &mut dyn Reply) {
     ctx.session.publish(None);
-    let text: String = clients.iter().map(|client| describe(client, ctx.now_ms()) + "\n").collect();
+    let text: String = clients.iter().map(|client| client.describe(ctx.now_ms()) + "\n").collect();
     out.verbatim(*b"txt", text.as_bytes());
 }
 

@@ -6,8 +6,7 @@ mod tracking;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use self::list::describe;
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{ClientId, Conditions, ReplyMode};
 
 pub const FAMILY: Family =
@@ -147,7 +146,7 @@ fn unblock(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     };
     let id = ClientId(args::integer(args[2])? as u64);
     let client = ctx.engine().clients.get(&id).map(|client| client.clone());
-    out.integer(client.is_some_and(|client| client.unblock(ctx.engine(), error.as_ref())).into());
+    out.integer(client.is_some_and(|client| ctx.engine().unblock(&client, error.as_ref())).into());
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! CLIENT TRACKING and its companions. The engine does the tracking itself.
 
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{ClientId, TrackingMode, TrackingOptions};
 
 const BCAST_SWITCH: Error = Error::fixed(
@@ -143,13 +143,8 @@ pub fn caching(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-/// -1 without tracking, 0 without a redirect, and otherwise the receiver's ID.
-pub(super) fn redirect_number(options: Option<&TrackingOptions>) -> i64 {
-    options.map_or(-1, |options| options.redirect.map_or(0, |id| id.0 as i64))
-}
-
 pub fn getredir(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
-    out.integer(redirect_number(ctx.session.client.profile().tracking.as_ref()));
+    out.integer(ctx.session.client.profile().redirect_number());
     Ok(())
 }
 
@@ -175,7 +170,7 @@ pub fn trackinginfo(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     out.set(flags.len());
     flags.iter().for_each(|flag| out.text(flag));
     out.text("redirect");
-    out.integer(redirect_number(options));
+    out.integer(ctx.session.client.profile().redirect_number());
     out.text("prefixes");
     out.bulks(options.map_or(&[][..], |options| &options.prefixes));
     Ok(())

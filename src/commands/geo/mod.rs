@@ -2,8 +2,8 @@
 
 mod search;
 
-use super::prelude::*;
 use super::zset::{self, AddOptions};
+use crate::engine::kit::*;
 use crate::protocol::Protocol;
 use crate::structures::geohash::Position;
 use crate::value::zset::SortedSet;

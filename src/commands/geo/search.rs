@@ -1,9 +1,9 @@
 //! GEOSEARCH, and the older GEORADIUS commands that ask the same question in other words.
 
 use super::{position, position_of, unit_m, write_distance, write_position};
-use crate::commands::prelude::*;
 use crate::commands::zset;
 use crate::engine::Positions;
+use crate::engine::kit::*;
 use crate::protocol::number::parse_f64;
 use crate::structures::geohash::{Area, Position, Shape};
 use crate::structures::listpack::Element;

@@ -5,8 +5,8 @@
 use smallvec::SmallVec;
 
 use super::{GROWS, HDEL, HSET, READS, WRITES, limits, write_value};
-use crate::commands::args::TimeForm;
-use crate::commands::prelude::*;
+use crate::engine::kit::args::TimeForm;
+use crate::engine::kit::*;
 use crate::value::hash::Hash;
 
 const NO_FIELDS_KEYWORD: Error =

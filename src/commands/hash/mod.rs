@@ -3,9 +3,9 @@
 mod expiry;
 
 use self::expiry::Change;
-use super::prelude::*;
 use super::sampling::Sample;
 use super::scan;
+use crate::engine::kit::*;
 use crate::protocol::long_double::LongDouble;
 use crate::structures::listpack::Element;
 use crate::value::hash::{Field, Hash};

@@ -2,7 +2,7 @@
 
 use super::syntax::{self, Argument, Shape};
 use super::{top_level, write_statuses};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Command, CommandTable};
 
 pub fn docs(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

@@ -3,7 +3,7 @@
 mod docs;
 mod syntax;
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Command, CommandTable, Keys};
 use crate::structures::glob;
 

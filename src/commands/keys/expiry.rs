@@ -3,8 +3,8 @@
 //! However it was given, an expiry is journaled as an absolute time, or as the deletion it caused.
 
 use super::remove;
-use crate::commands::args::TimeForm;
-use crate::commands::prelude::*;
+use crate::engine::kit::args::TimeForm;
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 
 const NX_NOT_ALONE: Error =

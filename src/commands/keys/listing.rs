@@ -3,8 +3,8 @@
 //! They read the tables directly, where an entry that is due may still be lying. Such a key is
 //! passed through the door, which removes or hides it, before it is shown to anybody.
 
-use crate::commands::prelude::*;
 use crate::commands::scan::{Page, parse_cursor};
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 use crate::structures::glob;
 use crate::structures::table::Table;

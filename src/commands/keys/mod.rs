@@ -5,8 +5,8 @@ mod listing;
 mod sort;
 
 use self::expiry::{expire, persist, ttl};
-use super::args::TimeForm::{AtMs, AtSecs, InMs, InSecs};
-use super::prelude::*;
+use crate::engine::kit::args::TimeForm::{AtMs, AtSecs, InMs, InSecs};
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 
 pub const FAMILY: Family = Family { group: "generic", categories: Categories::KEYSPACE, commands };

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use crate::commands::list::node_limit;
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Origin, Positions};
 use crate::keyspace::Entry;
 use crate::protocol::number::parse_f64;

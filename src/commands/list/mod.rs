@@ -2,7 +2,7 @@
 
 mod pop;
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::listpack::Element;
 use crate::value::list::{End, List, NodeLimit};
 

@@ -5,8 +5,8 @@
 
 use super::{node_limit, push_all};
 use crate::commands::multi_pop::MultiPop;
-use crate::commands::prelude::*;
 use crate::engine::Wait;
+use crate::engine::kit::*;
 use crate::value::Type;
 use crate::value::list::{End, List};
 

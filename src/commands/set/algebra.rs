@@ -1,7 +1,7 @@
 //! Intersections, unions and differences. A missing key counts as an empty set.
 
 use super::{limits, write_set};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::listpack::Element;
 use crate::value::Value;
 use crate::value::set::{Set, SetLimits};

@@ -3,9 +3,9 @@
 mod algebra;
 
 use self::algebra::{difference, intersection, reply, sintercard, store, union};
-use super::prelude::*;
 use super::sampling::Sample;
 use super::scan;
+use crate::engine::kit::*;
 use crate::structures::listpack::Element;
 use crate::structures::thin::Thin;
 use crate::value::set::{Set, SetLimits};

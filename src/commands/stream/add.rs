@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::journal::Changes;
 use super::trim::{self, Trim, TrimOptions};
 use super::{INVALID_ID, parse_id};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{History, MAX_ENTRY_BYTES, NodeLimits, Stream, StreamId};
 
 const ID_ZERO: Error = Error::fixed("ERR The ID specified in XADD must be greater than 0-0");

@@ -4,7 +4,7 @@ use super::ledger::Ledger;
 use super::{
     find_group, parse_counted_ids, parse_id, parse_start, write_array, write_entries, write_id,
 };
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::protocol::number::parse_i64;
 use crate::value::stream::{Log, NOBODY, Position, StreamId};
 

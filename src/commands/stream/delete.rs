@@ -2,7 +2,7 @@
 
 use super::journal::Changes;
 use super::{parse_counted_ids, parse_ids};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Stream, StreamId};
 
 const NO_IDS: Error = Error::fixed("ERR IDS option is required");

@@ -1,7 +1,7 @@
 //! XGROUP. Its changes cause keyspace events but, as in Redis, do not count as changes for WATCH.
 
 use super::{no_group, parse_bound, parse_id};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Group, Position, Stream};
 
 const NO_KEY: Error = Error::fixed(

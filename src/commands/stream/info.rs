@@ -4,7 +4,7 @@ use super::{
     EVERY_ID, find_group, limit_of, no_group, parse_end, parse_start, write_array, write_entries,
     write_entry, write_id,
 };
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Group, Log, Pending, Stream, StreamId};
 
 /// How many entries of each list XINFO STREAM FULL shows, unless it is told.

@@ -3,7 +3,7 @@
 use super::group::CONSUMER_CREATED;
 use super::journal::Changes;
 use super::no_key_or_group;
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Group, Log, Pending, Position, Stream, StreamId};
 
 pub struct Ledger<'a, 'k> {

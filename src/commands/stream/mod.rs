@@ -12,7 +12,7 @@ mod trim;
 
 use std::ops::RangeInclusive;
 
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Entry, Group, Log, Stream, StreamId};
 
 pub const FAMILY: Family = Family { group: "stream", categories: Categories::STREAM, commands };

@@ -8,7 +8,7 @@ use super::ledger::Ledger;
 use super::{
     limit_of, no_key_or_group, parse_id, write_array, write_entries, write_fields, write_id,
 };
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::engine::{Positions, Wait};
 use crate::protocol::number::parse_i64;
 use crate::value::stream::{Entry, Log, Stream, StreamId};

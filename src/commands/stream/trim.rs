@@ -3,7 +3,7 @@
 use super::delete::References;
 use super::journal::Changes;
 use super::{EVERY_ID, limit_of, parse_id};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::value::stream::{Precision, Stream, StreamId, Threshold};
 
 const TWO_THRESHOLDS: Error =

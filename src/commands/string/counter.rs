@@ -1,8 +1,8 @@
 //! Strings read as numbers. A missing key counts as zero, and an expiry is kept.
 
 use super::string_in;
-use crate::commands::prelude::*;
 use crate::engine::Expiry;
+use crate::engine::kit::*;
 use crate::protocol::long_double::LongDouble;
 
 pub fn incr(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

@@ -1,6 +1,6 @@
 //! LCS: what two strings have in common.
 
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::lcs::{self, Run, TooLarge};
 use crate::value::Str;
 

@@ -8,8 +8,8 @@ mod tests;
 
 use std::ops::Range;
 
-use super::prelude::*;
 use crate::engine::Expiry;
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 use crate::value::{Str, Typed, Value};
 

@@ -3,9 +3,9 @@
 //! The journal gets each outcome as an unconditional SET with an absolute expiry.
 
 use super::{delete, get, string_in};
-use crate::commands::args::TimeForm;
-use crate::commands::prelude::*;
 use crate::engine::Expiry;
+use crate::engine::kit::args::TimeForm;
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 
 const SET: Event = Event::string("set");

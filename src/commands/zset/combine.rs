@@ -6,7 +6,7 @@ use either::Either;
 use hashbrown::HashMap;
 
 use super::{GROWS, READS, collect, limits, store, write_members};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::keyspace::Entry;
 use crate::protocol::number::parse_f64;
 use crate::structures::listpack::Element;

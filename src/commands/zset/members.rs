@@ -3,9 +3,9 @@
 use smallvec::SmallVec;
 
 use super::{GROWS, READS, SHRINKS, limits};
-use crate::commands::prelude::*;
 use crate::commands::sampling::Sample;
 use crate::commands::scan;
+use crate::engine::kit::*;
 use crate::protocol::number::DoubleText;
 use crate::value::zset::SortedSet;
 

@@ -8,7 +8,7 @@ mod range;
 use std::ops::Deref;
 
 pub(super) use self::members::{AddOptions, add};
-use super::prelude::*;
+use crate::engine::kit::*;
 use crate::value::Typed;
 use crate::value::pairs::PackLimits;
 use crate::value::zset::SortedSet;

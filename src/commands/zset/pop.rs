@@ -5,8 +5,8 @@
 use super::range::Direction;
 use super::{SHRINKS, write_members, write_scored};
 use crate::commands::multi_pop::MultiPop;
-use crate::commands::prelude::*;
 use crate::engine::Wait;
+use crate::engine::kit::*;
 use crate::structures::listpack::Text;
 use crate::value::Type;
 use crate::value::zset::SortedSet;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use either::Either;
 
 use super::{GROWS, READS, SHRINKS, collect, limits, store, write_members};
-use crate::commands::prelude::*;
+use crate::engine::kit::*;
 use crate::structures::listpack::Text;
 use crate::value::zset::SortedSet;
 

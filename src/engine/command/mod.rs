@@ -8,11 +8,8 @@ use bitflags::bitflags;
 
 pub use self::keys::{Access, Keys, Positions, Search};
 pub use self::table::{Command, CommandTable};
-use super::{Ctx, Engine};
-use crate::protocol::{Args, Reply, Result};
-
-/// Runs a command. It either writes one whole reply, or returns an error having written nothing.
-pub type Handler = fn(&mut Ctx, Args, &mut dyn Reply) -> Result;
+use crate::engine::plugin::{Handler, RefineFlags};
+use crate::protocol::Args;
 
 bitflags! {
     /// Those before `CONTROL` are Redis's command flags, and `COMMAND` shows them in lower case.
@@ -49,6 +46,12 @@ bitflags! {
         /// Not a write, but it may reach the journal, so a pause of writes holds it back.
         const MAY_REPLICATE = 1 << 19;
     }
+}
+
+impl Flags {
+    /// The flags of every DEBUG subcommand, wherever it is declared.
+    pub const DEBUG: Self =
+        Self::ADMIN.union(Self::NOSCRIPT).union(Self::LOADING).union(Self::STALE);
 }
 
 bitflags! {
@@ -120,7 +123,7 @@ pub struct Spec {
     pub since: &'static str,
     pub(super) handler: Option<Handler>,
     pub(super) is_secret: Option<fn(Args, usize) -> bool>,
-    pub(super) refine_flags: Option<fn(&Engine, Args) -> Option<Flags>>,
+    pub(super) refine_flags: Option<RefineFlags>,
     refine_access: Option<fn(Args) -> Access>,
 }
 
@@ -185,7 +188,7 @@ impl Spec {
 
     /// For a command such as EVAL, whose arguments may say more exactly what it can do.
     /// Admission asks only when something is restricted, and without holding any turn.
-    pub fn refine_flags(self, refine: fn(&Engine, Args) -> Option<Flags>) -> Self {
+    pub fn refine_flags(self, refine: RefineFlags) -> Self {
         Self { refine_flags: Some(refine), ..self }
     }
 

@@ -5,8 +5,8 @@ use std::ops::Deref;
 use hashbrown::HashMap;
 
 use super::{Categories, Family, Flags, Spec};
-use crate::engine::Ctx;
-use crate::protocol::{Args, Error, Reply, Result};
+use crate::engine::plugin::help;
+use crate::protocol::{Args, Error, Result};
 
 const MAX_NAME_BYTES: usize = 32;
 /// How much of a client's input an error repeats back.
@@ -188,19 +188,4 @@ fn help_row(container: &Spec) -> Spec {
         .arity(2)
         .flags(Flags::LOADING | Flags::STALE)
         .doc(container.since, "", "Lists the subcommands.")
-}
-
-fn help(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let table = ctx.engine().commands();
-    let container = table.by_name(args[0]).expect("HELP was found through its container");
-    let name = container.name.to_uppercase();
-    let mut lines =
-        vec![format!("{name} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:")];
-    for command in table.subcommands_of(container) {
-        let usage = format!("{} {}", command.name[name.len() + 1..].to_uppercase(), command.syntax);
-        lines.extend([usage.trim_end().to_owned(), format!("    {}", command.summary)]);
-    }
-    out.array(lines.len());
-    lines.iter().for_each(|line| out.simple(line.as_bytes()));
-    Ok(())
 }

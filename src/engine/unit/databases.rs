@@ -3,8 +3,8 @@
 use std::mem;
 
 use super::Ctx;
-use super::effects::{Author, Notice};
-use super::rollback::Undo;
+use super::undo::Undo;
+use crate::engine::session::{Author, Notice};
 use crate::engine::shard::DbKey;
 use crate::keyspace::{Db, ShardId};
 

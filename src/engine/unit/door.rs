@@ -5,9 +5,10 @@
 //! WATCH, tracking, keyspace events, blocked clients and the journal. A command has no other way
 //! to reach a key, so it cannot forget any of them.
 
-use super::{Author, Ctx, Event};
-use crate::engine::expiry::FIELDS_PER_STEP;
-use crate::engine::{Access, Command, Counter, Flags};
+use super::{Ctx, Event, FIELDS_PER_STEP};
+use crate::engine::command::{Access, Command, Flags};
+use crate::engine::observe::Counter;
+use crate::engine::session::Author;
 use crate::keyspace::{Db, Entry, ShardId};
 use crate::protocol::{Args, Error, Result};
 use crate::structures::table::{HashCode, Slot};
@@ -27,6 +28,27 @@ pub(in crate::engine) struct Place {
     pub shard: ShardId,
     pub hash: HashCode,
     pub slot: Option<Slot>,
+}
+
+/// What routing worked out about a key, so that the command need not do it again.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct RoutedKey {
+    /// The key is known by where its bytes are, which holds for as long as its request is borrowed.
+    address_and_len: (usize, usize),
+    pub shard: ShardId,
+    pub hash: HashCode,
+}
+
+impl RoutedKey {
+    #[inline]
+    pub fn new(key: &[u8], shard: ShardId) -> Self {
+        Self { address_and_len: (key.as_ptr().addr(), key.len()), shard, hash: HashCode::of(key) }
+    }
+
+    #[inline]
+    fn is(&self, key: &[u8]) -> bool {
+        self.address_and_len == (key.as_ptr().addr(), key.len())
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -294,7 +316,7 @@ impl Ctx<'_> {
 
     /// Comes before every change to a key. The database itself looks after a running snapshot.
     #[inline]
-    pub(in crate::engine) fn before_change(&mut self, place: Place, key: &[u8]) {
+    pub(super) fn before_change(&mut self, place: Place, key: &[u8]) {
         if self.undo.is_some() {
             self.remember_for_rollback(place, key);
         }

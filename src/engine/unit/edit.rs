@@ -4,7 +4,8 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::door::{Place, Purpose};
-use super::{Author, Ctx, Event};
+use super::{Ctx, Event};
+use crate::engine::session::Author;
 use crate::keyspace::Entry;
 use crate::protocol::{Error, Result};
 use crate::structures::table::Slot;
@@ -131,7 +132,7 @@ impl Ctx<'_> {
     /// Brings the database into line with a value that changed in place.
     /// Returns whether the value was an emptied collection, whose key is now gone.
     #[inline]
-    pub(in crate::engine) fn settle_value(
+    pub(super) fn settle_value(
         &mut self,
         place: Place,
         slot: Slot,

@@ -4,14 +4,16 @@
 //! are given up is what puts them in the same order for every observer. Nothing is collected for
 //! an audience that is empty.
 
-use std::collections::VecDeque;
 use std::mem;
 
 use super::{Ctx, Origin};
 use crate::config::EventClasses;
-use crate::engine::journal::Draft;
+use crate::engine::client::Role;
+use crate::engine::hub::Broker;
+use crate::engine::journal::Feeds;
+use crate::engine::observe::Counter;
+use crate::engine::session::{Author, Message, Notice};
 use crate::engine::shard::DbKey;
-use crate::engine::{Broker, Counter, Feeds, Role};
 use crate::keyspace::ShardId;
 use crate::pubsub::Kind;
 
@@ -42,41 +44,6 @@ impl Event {
     pub(super) const NEW: Self = Self { class: EventClasses::NEW, name: "new" };
 
     event_classes!(generic => GENERIC, string => STRING, list => LIST, set => SET, hash => HASH, zset => ZSET, stream => STREAM);
-}
-
-/// Who made a change. A client can ask not to hear of its own.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::engine) enum Author {
-    /// Expiry or eviction, even if a client's command set it off.
-    Server,
-    Client,
-}
-
-pub(super) enum Notice {
-    /// For watchers, trackers and waiters.
-    Changed(ShardId, DbKey, Author),
-    /// For trackers. It keeps its place among the changes, which make them forget a key.
-    Read(ShardId, Box<[u8]>),
-    /// For waiters only: the key's whole database was exchanged, or a stream's groups changed.
-    Stirred(DbKey),
-    /// For trackers: forget everything.
-    Flushed,
-    Message(Message),
-}
-
-pub(super) struct Message {
-    kind: Kind,
-    channel: Vec<u8>,
-    payload: Vec<u8>,
-}
-
-#[derive(Default)]
-pub(in crate::engine) struct Effects {
-    pub(super) notices: Vec<Notice>,
-    pub(super) journal: Draft,
-    pub(super) changes: u64,
-    /// Keys whose waiters have yet to be run.
-    ready: VecDeque<DbKey>,
 }
 
 impl Ctx<'_> {
@@ -154,22 +121,19 @@ impl Ctx<'_> {
         }
     }
 
-    /// Releases the unit's effects, and runs the blocked commands that it has made possible.
+    /// Lets the unit's changes stand, and releases its effects.
     #[inline]
-    pub fn end_unit(&mut self) {
+    pub(in crate::engine) fn commit(&mut self) {
         // It shares its value, which the next writer would have to copy.
         self.stand_in = None;
         if self.undo.is_some() {
             self.keep_changes();
         }
         self.release_effects();
-        while let Some(key) = self.session.effects.ready.pop_front() {
-            self.serve_waiters(&key);
-        }
     }
 
     #[inline]
-    pub(in crate::engine) fn announce_change(
+    pub(super) fn announce_change(
         &mut self,
         shard: ShardId,
         key: &[u8],
@@ -187,7 +151,7 @@ impl Ctx<'_> {
         self.notify(key, event);
     }
 
-    pub(in crate::engine) fn announce_read(&mut self, key: &[u8]) {
+    pub(super) fn announce_read(&mut self, key: &[u8]) {
         let shard = self.shard_of(key);
         self.session.effects.notices.push(Notice::Read(shard, key.into()));
     }

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::reader::{LogReader, len_before_zeros};
 use super::store::Store;
-use crate::commands::args;
-use crate::engine::Ctx;
+use crate::engine::Runner;
+use crate::engine::kit::args;
 use crate::persistence::dataset::{Dataset, Expired};
 use crate::persistence::files::{Context, Draft, invalid};
 use crate::persistence::progress::{Progress, READ_BUFFER_BYTES};
@@ -58,21 +58,21 @@ pub fn walk(path: &Path, progress: &Progress, visitor: &mut dyn Visitor) -> io::
     Ok(Walked { whole_bytes: log.whole_bytes(), file_bytes })
 }
 
-/// Replays the log, and returns whether there is one. `ctx` is a session of the log's own, and
+/// Replays the log, and returns whether there is one. `runner` is a session of the log's own, and
 /// holds every turn. No file is changed unless all of them load.
-pub fn load(ctx: &mut Ctx, progress: &Progress) -> io::Result<bool> {
-    let paths = paths(ctx)?;
+pub fn load(runner: &mut Runner, progress: &Progress) -> io::Result<bool> {
+    let paths = paths(runner)?;
     progress.begin(&paths);
-    let mut replayer = Replayer { ctx, commands: 0, failures: 0 };
+    let mut replayer = Replayer { runner, commands: 0, failures: 0 };
     for (index, path) in paths.iter().enumerate() {
-        replayer.ctx.session.db = 0;
+        replayer.runner.session.db = 0;
         let walked = walk(path, progress, &mut replayer).about(path)?;
-        replayer.ctx.session.discard_transaction();
+        replayer.runner.session.discard_transaction();
         let torn = |why| Err(Damage::new(walked.whole_bytes, why)).about(path);
         match walked.torn_bytes() {
             0 => {}
             _ if index + 1 < paths.len() => return torn("it is torn, but is not the last file"),
-            _ if !replayer.ctx.config().aof_load_truncated => {
+            _ if !replayer.runner.config().aof_load_truncated => {
                 return torn("its end is torn, and aof-load-truncated is off");
             }
             _ => cut_torn_end(path, walked).about(path)?,
@@ -85,13 +85,13 @@ pub fn load(ctx: &mut Ctx, progress: &Progress) -> io::Result<bool> {
 }
 
 /// The files to replay: those of the manifest, or else the single one of Redis 6 and earlier.
-fn paths(ctx: &Ctx) -> io::Result<Vec<PathBuf>> {
-    let store = Store::of(ctx.config());
+fn paths(runner: &Runner) -> io::Result<Vec<PathBuf>> {
+    let store = Store::of(runner.config());
     if let Some(manifest) = store.manifest()? {
         return Ok(manifest.parts().map(|part| store.path(part)).collect());
     }
     store.check_is_unused()?;
-    let single = ctx.config().dir.join(&ctx.config().appendfilename);
+    let single = runner.config().dir.join(&runner.config().appendfilename);
     Ok(Vec::from_iter(single.try_exists().about(&single)?.then_some(single)))
 }
 
@@ -122,15 +122,15 @@ fn cut_torn_end(path: &Path, walked: Walked) -> io::Result<()> {
 }
 
 struct Replayer<'c, 'e> {
-    ctx: &'c mut Ctx<'e>,
+    runner: &'c mut Runner<'e>,
     commands: u64,
     failures: u64,
 }
 
 impl Replayer<'_, '_> {
     fn take_turns(&mut self) {
-        let engine = self.ctx.engine();
-        engine.control.block_on(self.ctx.acquire(engine.everything()));
+        let engine = self.runner.engine();
+        engine.control.block_on(self.runner.acquire(engine.everything()));
     }
 }
 
@@ -139,10 +139,10 @@ impl Visitor for Replayer<'_, '_> {
         if self.commands > 0 {
             return Err(invalid("a snapshot follows commands"));
         }
-        self.ctx.release();
-        let dataset = Dataset::read(self.ctx.engine(), input, Expired::Keep);
+        self.runner.release();
+        let dataset = Dataset::read(self.runner.engine(), input, Expired::Keep);
         self.take_turns();
-        dataset?.swap_in(self.ctx)
+        dataset?.swap_in(self.runner)
     }
 
     /// A command that cannot be understood stops the load. One that merely fails does not, as
@@ -153,12 +153,12 @@ impl Visitor for Replayer<'_, '_> {
             self.take_turns();
         }
         let command =
-            self.ctx.engine().commands().resolve(args).map_err(|error| error.to_string())?;
-        if command.name == "select" && args::db(self.ctx, args[1]).is_err() {
-            let (db, databases) = (args[1].escape_ascii(), self.ctx.config().databases);
+            self.runner.engine().commands().resolve(args).map_err(|error| error.to_string())?;
+        if command.name == "select" && args::db(self.runner, args[1]).is_err() {
+            let (db, databases) = (args[1].escape_ascii(), self.runner.config().databases);
             return Err(format!("it selects database {db}, but `databases` is {databases}"));
         }
-        if let Err(error) = self.ctx.replay(args) {
+        if let Err(error) = self.runner.replay(args) {
             self.failures += 1;
             if self.failures <= MAX_WARNINGS {
                 tracing::warn!(%error, "A logged {} failed", command.name);

@@ -1,8 +1,8 @@
 //! FCALL and FUNCTION.
 
 use super::{is_flush_mode, keys_and_args, refined};
-use crate::commands::prelude::*;
 use crate::engine::Engine;
+use crate::engine::kit::*;
 use crate::persistence::payload;
 use crate::protocol::number::parse_i64;
 use crate::scripting::header::LibrarySource;

@@ -6,8 +6,8 @@ mod script;
 use super::Scripting;
 use super::header::ScriptFlags;
 use super::sandbox::Kind;
-use crate::commands::prelude::*;
 use crate::engine::Engine;
+use crate::engine::kit::*;
 
 pub const FAMILY: Family =
     Family { group: "scripting", categories: Categories::SCRIPTING, commands };

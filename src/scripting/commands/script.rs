@@ -1,8 +1,8 @@
 //! EVAL, EVALSHA and SCRIPT.
 
 use super::{is_flush_mode, keys_and_args, refined};
-use crate::commands::prelude::*;
 use crate::engine::Engine;
+use crate::engine::kit::*;
 use crate::scripting::Scripting;
 use crate::scripting::cache::{Digest, Script, Tenure};
 use crate::scripting::header::ScriptSource;

@@ -52,11 +52,12 @@ pub fn push_library(stack: &mut Stack) {
     for &(name, value) in CONSTANTS {
         stack.set_field(library, name, |stack| stack.push_number(value.into()));
     }
-    let parts =
-        crate::REDIS_VERSION.split('.').map(|part| part.parse::<f64>().expect("a numeric version"));
+    let parts = crate::identity::REDIS_VERSION
+        .split('.')
+        .map(|part| part.parse::<f64>().expect("a numeric version"));
     let version_number = parts.fold(0.0, |number, part| number * 256.0 + part);
     stack.set_field(library, "REDIS_VERSION_NUM", |stack| stack.push_number(version_number));
-    set_text(stack, library, "REDIS_VERSION", crate::REDIS_VERSION);
+    set_text(stack, library, "REDIS_VERSION", crate::identity::REDIS_VERSION);
 }
 
 #[inline]

@@ -17,7 +17,7 @@
 
 use std::ops::Deref;
 
-use crate::protocol::number::parse_i64;
+use crate::structures::decimal::parse_i64;
 
 /// The length of `i64::MIN` in decimal.
 const MAX_DIGITS: usize = 20;

@@ -1,0 +1,261 @@
+//! The part of a client that other tasks can reach: its outbox, and what CLIENT LIST shows.
+//!
+//! Everything else about a client is in its session, which needs no lock.
+
+mod describe;
+mod tracking;
+mod waiter;
+
+use std::fmt;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::{Poll, Waker};
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use self::tracking::{Trackers, TrackingMode, TrackingOptions};
+pub use self::waiter::{BlockedCount, WaitState, Waiter};
+use crate::engine::command::Command;
+use crate::engine::plugin::User;
+use crate::protocol::Protocol;
+use crate::pubsub::Subscriber;
+
+/// Who is at the other end of a session.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// An ordinary client, or the server's own background work.
+    #[default]
+    Client,
+    Replica,
+    /// This replica's primary. Nothing expires for it, and its writes are journaled to disk only.
+    Primary,
+    /// The append-only file being replayed. Nothing expires for it, and nothing is journaled.
+    Log,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ClientId(pub u64);
+
+impl fmt::Display for ClientId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// The two ends of a client's socket.
+#[derive(Clone, Debug, Default)]
+pub struct Endpoints {
+    /// `ip:port`, or `path:0` for a Unix socket.
+    pub remote: String,
+    pub local: String,
+    pub is_unix: bool,
+    pub is_loopback: bool,
+    pub fd: i32,
+}
+
+/// What others may know about a client.
+#[derive(Default)]
+pub struct Profile {
+    pub name: Vec<u8>,
+    pub library_name: Vec<u8>,
+    pub library_version: Vec<u8>,
+    pub user: Option<Arc<dyn User>>,
+    pub tracking: Option<TrackingOptions>,
+    pub(super) waiter: Option<Arc<Waiter>>,
+    pub activity: Activity,
+    pub buffers: Buffers,
+}
+
+/// A copy of the session's state, which it publishes after each batch of commands.
+#[derive(Clone, Copy, Default)]
+pub struct Activity {
+    pub role: Role,
+    pub db: usize,
+    pub last_command: Option<&'static Command>,
+    pub last_active_ms: u64,
+    /// To channels, patterns and shard channels.
+    pub subscriptions: [usize; 3],
+    /// The number and the size of the queued commands, inside MULTI.
+    pub queued: Option<(usize, usize)>,
+    pub watched_keys: usize,
+    pub is_watch_tripped: bool,
+    pub is_monitoring: bool,
+    /// Waiting for a key, for replicas, or for a pause to end.
+    pub is_waiting: bool,
+    pub no_evict: bool,
+    pub no_touch: bool,
+}
+
+impl Activity {
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions != [0; 3]
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Buffers {
+    pub input_bytes: usize,
+    pub input_capacity: usize,
+    pub output_bytes: usize,
+    pub output_capacity: usize,
+}
+
+#[derive(Default)]
+struct Outbox {
+    frames: Vec<u8>,
+    /// While this is set, the frames from here on must wait for a reply.
+    held_from: Option<usize>,
+    waker: Option<Waker>,
+}
+
+pub struct Client {
+    pub id: ClientId,
+    pub endpoints: Endpoints,
+    pub created_ms: u64,
+    outbox: Mutex<Outbox>,
+    has_mail: AtomicBool,
+    /// How large the outbox may grow before its connection next looks at it.
+    outbox_limit_bytes: AtomicUsize,
+    has_overflowed: AtomicBool,
+    is_closed: AtomicBool,
+    is_resp3: AtomicBool,
+    profile: Mutex<Profile>,
+}
+
+impl Client {
+    pub(super) fn new(id: ClientId, endpoints: Endpoints, created_ms: u64) -> Self {
+        Self {
+            id,
+            endpoints,
+            created_ms,
+            outbox: Mutex::default(),
+            has_mail: AtomicBool::new(false),
+            outbox_limit_bytes: AtomicUsize::new(usize::MAX),
+            has_overflowed: AtomicBool::new(false),
+            is_closed: AtomicBool::new(false),
+            is_resp3: AtomicBool::new(false),
+            profile: Mutex::default(),
+        }
+    }
+
+    /// Never take a turn or another client's profile while holding this.
+    pub fn profile(&self) -> MutexGuard<'_, Profile> {
+        self.profile.lock()
+    }
+
+    #[inline]
+    pub fn protocol(&self) -> Protocol {
+        if self.is_resp3.load(Relaxed) { Protocol::Resp3 } else { Protocol::Resp2 }
+    }
+
+    pub fn set_protocol(&self, protocol: Protocol) {
+        self.is_resp3.store(protocol == Protocol::Resp3, Relaxed);
+    }
+
+    /// Queues an encoded frame without ever waiting for the client. Its connection is woken by
+    /// the first frame of a batch only.
+    #[inline]
+    pub fn push(&self, frame: &[u8]) {
+        let mut outbox = self.outbox.lock();
+        if outbox.frames.len() + frame.len() > self.outbox_limit_bytes.load(Relaxed) {
+            // Nothing may follow a dropped frame.
+            self.outbox_limit_bytes.store(0, Relaxed);
+            self.has_overflowed.store(true, Release);
+        } else {
+            outbox.frames.extend_from_slice(frame);
+        }
+        if !self.has_mail.load(Relaxed) {
+            self.has_mail.store(true, Release);
+            outbox.waker.iter().for_each(Waker::wake_by_ref);
+        }
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(Acquire)
+    }
+
+    /// Moves the queued frames to the end of `output`.
+    pub fn collect_mail(&self, output: &mut Vec<u8>) {
+        let mut outbox = self.outbox.lock();
+        self.has_mail.store(false, Relaxed);
+        let len = outbox.held_from.as_mut().map(std::mem::take).unwrap_or(outbox.frames.len());
+        output.extend_from_slice(outbox.frames.drain(..len).as_slice());
+    }
+
+    /// Keeps back whatever is pushed from now on, so that a reply can go out before it.
+    pub(super) fn hold_later_mail(&self) {
+        let mut outbox = self.outbox.lock();
+        outbox.held_from = Some(outbox.frames.len());
+    }
+
+    /// Returns whether mail was being held.
+    pub(super) fn release_mail(&self) -> bool {
+        let was_held = self.outbox.lock().held_from.take().is_some();
+        self.poke();
+        was_held
+    }
+
+    pub fn limit_outbox(&self, limit_bytes: usize) {
+        if self.outbox_limit_bytes.load(Relaxed) != limit_bytes {
+            let _no_push = self.outbox.lock();
+            if !self.has_overflowed() {
+                self.outbox_limit_bytes.store(limit_bytes, Relaxed);
+            }
+        }
+    }
+
+    pub fn has_overflowed(&self) -> bool {
+        self.has_overflowed.load(Acquire)
+    }
+
+    pub fn shrink_outbox(&self) {
+        self.outbox.lock().frames.shrink_to_fit();
+    }
+
+    /// Makes the calling task the one that is woken by mail, and when the client is closed.
+    pub async fn wake_this_task(&self) {
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        self.outbox.lock().waker = Some(waker);
+    }
+
+    /// Waits until the client is closed. Only for the task that runs its connection.
+    pub async fn closed(&self) {
+        self.wake_this_task().await;
+        poll_fn(|_| if self.is_closed() { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
+    /// Makes the connection go round its loop, to check its limits.
+    pub fn poke(&self) {
+        self.push(&[]);
+    }
+
+    /// Disconnects the client. It runs no further command, and takes no element.
+    pub fn close(&self) {
+        self.is_closed.store(true, Release);
+        self.outbox.lock().waker.iter().for_each(Waker::wake_by_ref);
+    }
+
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Acquire)
+    }
+}
+
+impl Subscriber for Arc<Client> {
+    fn id(&self) -> u64 {
+        self.id.0
+    }
+
+    #[inline]
+    fn protocol(&self) -> Protocol {
+        Client::protocol(self)
+    }
+
+    #[inline]
+    fn deliver(&self, frame: &[u8]) {
+        self.push(frame);
+    }
+}

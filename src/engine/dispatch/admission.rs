@@ -1,0 +1,201 @@
+//! Whether a request may run, and the turns that it must hold first.
+
+use std::ops::ControlFlow;
+
+use super::batch::Request;
+use crate::engine::actor::Reach;
+use crate::engine::client::Role;
+use crate::engine::command::{Categories, Command, Flags, Scope};
+use crate::engine::hub::Conditions;
+use crate::engine::runner::Runner;
+use crate::engine::shard::DbKeyRef;
+use crate::engine::upkeep::eviction;
+use crate::protocol::{Args, Error, Protocol, Result};
+
+const NOT_IN_TRANSACTION: Error = Error::fixed("ERR Command not allowed inside a transaction");
+const DEBUG_FORBIDDEN: Error = Error::fixed(
+    "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you \
+     can run it from a local connection, otherwise you need to set this option in the \
+     configuration file, and then restart the server.",
+);
+
+/// What stands between an admitted command and its running.
+pub(super) enum Obstacle {
+    /// Eviction may make room for it.
+    Memory,
+    /// These are the flags that it is held back by.
+    Pause(Flags),
+    /// It would change a large value that the running snapshot has yet to write.
+    Snapshot,
+    Turns(Reach),
+}
+
+/// Either the verdict on a request, with its turns held if it is to run, or a reason to wait.
+type Step = ControlFlow<Result<&'static Command>, Obstacle>;
+
+impl Runner<'_> {
+    /// Decides whether the request may run, and takes its turns if they are free.
+    #[inline]
+    pub(super) fn prepare(
+        &mut self,
+        request: &Request<'_>,
+        protocol: Protocol,
+        may_evict: bool,
+    ) -> Step {
+        self.session.last_command = request.command;
+        self.session.refresh_config();
+        let command = match self.screen(request, protocol) {
+            Ok(command) => command,
+            Err(error) => return ControlFlow::Break(Err(error)),
+        };
+        let conditions = self.engine.conditions();
+        // While writes are held back, so is eviction. Memory is judged when they go on.
+        let is_over_limit = eviction::is_over_limit(self) && !conditions.holds_writes();
+        if is_over_limit && may_evict && eviction::may_evict(self, conditions) {
+            return ControlFlow::Continue(Obstacle::Memory);
+        }
+        self.was_out_of_memory = is_over_limit && (may_evict || self.was_out_of_memory);
+        if self.was_out_of_memory || !conditions.is_empty() {
+            match self.restrain(command, request.args) {
+                Ok(None) => {}
+                Ok(Some(obstacle)) => return ControlFlow::Continue(obstacle),
+                Err(error) => return ControlFlow::Break(Err(error)),
+            }
+        }
+        if self.must_queue(command) {
+            return ControlFlow::Break(Ok(command));
+        }
+        let reach = self.reach_for(command, request);
+        if !self.try_acquire(reach) {
+            return ControlFlow::Continue(Obstacle::Turns(reach));
+        }
+        let everything = self.engine.everything();
+        if self.may_wake_linked_waiter(command, request) && !self.try_acquire(everything) {
+            return ControlFlow::Continue(Obstacle::Turns(self.engine.everything()));
+        }
+        if self.engine.conditions() != conditions {
+            return self.prepare(request, protocol, false);
+        }
+        self.proceed(command, request.args, conditions)
+    }
+
+    /// The last check, which needs the command's turns.
+    #[inline]
+    fn proceed(&mut self, command: &'static Command, args: Args, conditions: Conditions) -> Step {
+        if conditions.contains(Conditions::SNAPSHOT_GOES_FIRST)
+            && self.yields_to_snapshot(command, args)
+        {
+            return ControlFlow::Continue(Obstacle::Snapshot);
+        }
+        ControlFlow::Break(Ok(command))
+    }
+
+    /// Looks at a request again after a wait for its turns, in which anything may have changed.
+    pub(super) fn reconsider(&mut self, request: &Request<'_>, protocol: Protocol) -> Step {
+        self.session.refresh_config();
+        match self
+            .screen(request, protocol)
+            .and_then(|command| Ok((command, self.restrain(command, request.args)?)))
+        {
+            Ok((_, Some(obstacle))) => ControlFlow::Continue(obstacle),
+            Ok((command, None)) if self.may_wake_linked_waiter(command, request) => {
+                self.release();
+                ControlFlow::Continue(Obstacle::Turns(self.engine.everything()))
+            }
+            Ok((command, None)) => self.proceed(command, request.args, self.engine.conditions()),
+            Err(error) => ControlFlow::Break(Err(error)),
+        }
+    }
+
+    /// The checks that depend only on the request and on who sent it.
+    #[inline]
+    fn screen(&self, request: &Request<'_>, protocol: Protocol) -> Result<&'static Command> {
+        let session = &*self.session;
+        let command =
+            request.command.ok_or_else(|| self.engine.commands().unknown(request.args))?;
+        if !command.accepts_arity(request.args.len()) {
+            return Err(Error::arity(command.name));
+        }
+        if !session.is_authenticated && !command.flags.contains(Flags::NO_AUTH) {
+            return Err(Error::NO_AUTH);
+        }
+        if command.flags.contains(Flags::ADMIN) && self.is_forbidden_debug(command) {
+            return Err(DEBUG_FORBIDDEN);
+        }
+        if command.flags.contains(Flags::NO_MULTI) && session.transaction.is_some() {
+            return Err(NOT_IN_TRANSACTION);
+        }
+        self.authorize(command, request.args)?;
+        if !session.subscriptions.is_empty()
+            && protocol == Protocol::Resp2
+            && !command.flags.contains(Flags::SUBSCRIBED)
+        {
+            return Err(Error::other(format_args!(
+                "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+                command.name
+            )));
+        }
+        if session.is_monitoring
+            && command.flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE)
+        {
+            return Err(Error::fixed("ERR Replica can't interact with the keyspace"));
+        }
+        Ok(command)
+    }
+
+    #[cold]
+    fn is_forbidden_debug(&self, command: &Command) -> bool {
+        let is_local = self.session.client.endpoints.is_loopback;
+        command.container() == Some("debug") && !self.config().enable_debug_command.admits(is_local)
+    }
+
+    /// The checks that depend on the state of the server.
+    #[cold]
+    fn restrain(&self, command: &Command, args: Args) -> Result<Option<Obstacle>> {
+        let flags = match (&self.session.transaction, command.scope) {
+            (Some(transaction), Scope::Transaction) => transaction.flags(),
+            _ => command
+                .refine_flags
+                .and_then(|refine| refine(self.engine, args))
+                .unwrap_or(command.flags),
+        };
+        if self.was_out_of_memory && flags.contains(Flags::DENYOOM) {
+            return Err(Error::OUT_OF_MEMORY);
+        }
+        self.admit(flags)?;
+        let is_held_back =
+            self.session.role == Role::Client && self.engine.conditions().holds_back(flags);
+        Ok(is_held_back.then_some(Obstacle::Pause(flags)))
+    }
+
+    #[inline]
+    pub(super) fn must_queue(&self, command: &Command) -> bool {
+        self.session.transaction.is_some() && !command.flags.contains(Flags::CONTROL)
+    }
+
+    #[inline]
+    fn reach_for(&self, command: &Command, request: &Request<'_>) -> Reach {
+        match command.scope {
+            Scope::Transaction => self.session.transaction_reach(),
+            _ => request.reach,
+        }
+    }
+
+    /// Whether the command needs more turns than it has, to serve a client with several keys.
+    #[inline]
+    fn may_wake_linked_waiter(&self, command: &Command, request: &Request<'_>) -> bool {
+        self.shards.held() != self.engine.router.all()
+            && (self.reach_for(command, request).shards.iter())
+                .any(|shard| self.shards.get(shard).waiters.any_linked())
+            && self.may_touch_linked_key(command, request.args)
+    }
+
+    fn may_touch_linked_key(&self, command: &Command, args: Args) -> bool {
+        matches!(command.scope, Scope::Transaction)
+            // MOVE and COPY write to a database that only they know.
+            || command.categories.contains(Categories::KEYSPACE)
+            || command.keys_in(args).any(|(key, _)| {
+                self.shards.get(self.shard_of(key)).waiters.any_linked_on(DbKeyRef(self.session.db, key))
+            })
+    }
+}

@@ -1,0 +1,163 @@
+//! From a request to its command's function, and on to its reply.
+
+mod admission;
+mod batch;
+mod large_values;
+
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use self::admission::Obstacle;
+use self::batch::Request;
+pub use self::batch::{Batch, Halt};
+use crate::engine::actor::Reach;
+use crate::engine::command::{Command, Flags, Scope};
+use crate::engine::hub::Conditions;
+use crate::engine::runner::Runner;
+use crate::engine::session::{Cause, ReplyMode, Suspension};
+use crate::engine::upkeep::eviction;
+use crate::protocol::{Args, Discard, Error, Reply, RespWriter, Result};
+
+const SNAPSHOT_RECHECK_PERIOD: Duration = Duration::from_millis(2);
+
+impl Runner<'_> {
+    /// Runs a client's request as one unit and writes its reply, unless it has to wait for
+    /// something first. Then nothing has happened yet, and [`Runner::execute`] can take over.
+    ///
+    /// Turns may be kept for the next request. Call [`Runner::release`] before doing anything else.
+    #[inline]
+    pub fn try_execute(&mut self, request: &Request<'_>, out: &mut RespWriter) -> bool {
+        self.was_out_of_memory = false;
+        let ControlFlow::Break(verdict) = self.prepare(request, out.protocol(), true) else {
+            return false;
+        };
+        self.conclude(request, verdict, out);
+        true
+    }
+
+    /// Runs a client's request as one unit, waiting for whatever it needs, and writes its reply.
+    pub async fn execute(&mut self, request: &Request<'_>, out: &mut RespWriter) {
+        self.was_out_of_memory = false;
+        let protocol = out.protocol();
+        let mut step = self.prepare(request, protocol, true);
+        let verdict = loop {
+            step = match step {
+                ControlFlow::Break(verdict) => break verdict,
+                ControlFlow::Continue(Obstacle::Memory) => {
+                    eviction::evict(self).await;
+                    self.prepare(request, protocol, false)
+                }
+                // The connection does this waiting, so that it can send replies and see a hang-up.
+                ControlFlow::Continue(Obstacle::Pause(flags)) => {
+                    return self.suspend_until_unpaused(flags);
+                }
+                ControlFlow::Continue(Obstacle::Snapshot) => {
+                    return self
+                        .retry_after(Cause::Work, tokio::time::sleep(SNAPSHOT_RECHECK_PERIOD));
+                }
+                ControlFlow::Continue(Obstacle::Turns(reach)) => {
+                    if self.wait_unless_busy(reach).await {
+                        self.reconsider(request, protocol)
+                    } else {
+                        self.prepare(request, protocol, false)
+                    }
+                }
+            };
+        };
+        self.conclude(request, verdict, out);
+    }
+
+    /// Runs a command from the log or the primary as one unit. Every turn must be held.
+    ///
+    /// Returns an error if the command is unknown or fails, which a sound stream never causes.
+    pub fn replay(&mut self, args: Args) -> Result {
+        let command = self.engine.commands().resolve(args)?;
+        self.start_unit();
+        self.session.last_command = Some(command);
+        if self.must_queue(command) {
+            return self.session.queue(command, args, Reach::NOTHING);
+        }
+        let result = self.call(command, args, &mut Discard);
+        self.end_unit();
+        result
+    }
+
+    fn suspend_until_unpaused(&mut self, flags: Flags) {
+        let engine = self.engine.clone();
+        let is_pause = (engine.conditions() - Conditions::SNAPSHOT_BEHIND).holds_back(flags);
+        self.retry_after(if is_pause { Cause::Asked } else { Cause::Work }, async move {
+            engine.gate.until(|conditions| !conditions.holds_back(flags)).await;
+        });
+    }
+
+    fn retry_after(&mut self, cause: Cause, wait: impl Future<Output = ()> + Send + 'static) {
+        let counted = self.engine.count_as_blocked();
+        let wait = Box::pin(async move {
+            wait.await;
+            drop(counted);
+        });
+        self.session.suspension = Some(Suspension::Retry(wait, cause));
+    }
+
+    /// Runs, queues or refuses the request.
+    #[inline]
+    fn conclude(
+        &mut self,
+        request: &Request<'_>,
+        verdict: Result<&'static Command>,
+        out: &mut RespWriter,
+    ) {
+        self.start_unit();
+        // With the turns held, whatever was pushed before this command is sent before its reply.
+        if self.session.client.has_mail() {
+            self.session.client.collect_mail(&mut out.outgoing_mut().bytes);
+        }
+        let reply_start = out.outgoing().bytes.len();
+        match verdict {
+            Ok(command) if self.must_queue(command) => {
+                match self.session.queue(command, request.args, request.reach) {
+                    Ok(()) => out.simple(b"QUEUED"),
+                    Err(error) => self.refuse(request.command, error, out),
+                }
+            }
+            Ok(command) => {
+                self.routed_key = request.first_key;
+                if let Err(error) = self.call(command, request.args, out) {
+                    out.error(error.text());
+                }
+                self.routed_key = None;
+                self.suspend_if_blocked();
+                self.end_unit();
+            }
+            Err(error) => self.refuse(request.command, error, out),
+        }
+        if self.session.tracking.is_on() {
+            self.session.forget_caching_choice();
+        }
+        if self.session.reply_mode != ReplyMode::On {
+            self.silence(request.command, reply_start, out);
+        }
+    }
+
+    #[cold]
+    fn refuse(&mut self, command: Option<&Command>, mut error: Error, out: &mut RespWriter) {
+        if command.is_some_and(|command| matches!(command.scope, Scope::Transaction)) {
+            self.session.discard_transaction();
+            let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
+            error = Error::quoting("EXECABORT Transaction discarded because of: ", cause, "");
+        } else if let Some(transaction) = &mut self.session.transaction {
+            transaction.is_spoiled = true;
+        }
+        self.count_rejection(command, &error);
+        out.error(error.text());
+    }
+
+    fn silence(&mut self, command: Option<&Command>, reply_start: usize, out: &mut RespWriter) {
+        if !command.is_some_and(|command| command.flags.contains(Flags::PUSHES)) {
+            out.outgoing_mut().truncate(reply_start);
+        }
+        if !matches!(self.session.suspension, Some(Suspension::Await(..))) {
+            self.session.pass_reply();
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! All that clients share: the actors, the settings, the journal and the installed services.
+
+mod clock;
+mod conditions;
+mod lifecycle;
+mod reclaim;
+
+use std::any::{Any, TypeId};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use dashmap::DashMap;
+use tokio::runtime::Handle;
+
+pub use self::clock::{Clock, Tick};
+pub use self::conditions::{Conditions, Gate};
+use self::lifecycle::Lifecycle;
+pub use self::lifecycle::Shutdown;
+use self::reclaim::Reclaimer;
+use crate::config::Config;
+use crate::engine::actor::{Actor, Reach};
+use crate::engine::client::{BlockedCount, Client, ClientId, Trackers, WaitState, Waiter};
+use crate::engine::command::{Command, CommandTable, Scope};
+use crate::engine::journal::Journal;
+use crate::engine::observe::{Monitors, SlowCommands, Stats};
+use crate::engine::plugin::Service;
+use crate::engine::shard::Shard;
+use crate::keyspace::{Router, ShardId, ShardSet};
+use crate::protocol::{Args, Error, Reply, RespWriter};
+
+/// The state of the broker actor.
+pub type Broker = crate::pubsub::Broker<Arc<Client>>;
+
+pub struct Engine {
+    pub router: Router,
+    pub broker: Actor<Broker>,
+    pub clients: DashMap<ClientId, Arc<Client>>,
+    pub gate: Gate,
+    pub journal: Journal,
+    pub stats: Stats,
+    pub clock: Clock,
+    pub slow_commands: SlowCommands,
+    pub monitors: Monitors,
+    pub trackers: Trackers,
+    pub reclaimer: Reclaimer,
+    /// Where background tasks run. It also answers probes, so nothing on it may block.
+    pub control: Handle,
+    pub(super) shards: Box<[Actor<Shard>]>,
+    commands: &'static CommandTable,
+    services: Vec<(TypeId, Box<dyn Service>)>,
+    config: ArcSwap<Config>,
+    config_version: AtomicU64,
+    last_client_id: AtomicU64,
+    blocked_clients: Arc<AtomicUsize>,
+    pub(super) lifecycle: Lifecycle,
+}
+
+impl Engine {
+    pub fn new(
+        config: Config,
+        commands: &'static CommandTable,
+        services: Vec<Box<dyn Service>>,
+        control: Handle,
+    ) -> Arc<Self> {
+        let type_of = |service: &dyn Any| service.type_id();
+        let stats = Stats::new(config.threads, commands.all().len());
+        Arc::new(Self {
+            router: Router::new(config.shards),
+            broker: Actor::new(Broker::default()),
+            clients: DashMap::new(),
+            gate: Gate::default(),
+            journal: Journal::default(),
+            reclaimer: Reclaimer::start(stats.shared()),
+            stats,
+            clock: Clock::new(),
+            slow_commands: Default::default(),
+            monitors: Default::default(),
+            trackers: Default::default(),
+            blocked_clients: Arc::default(),
+            lifecycle: Default::default(),
+            control,
+            shards: (0..config.shards).map(|_| Actor::new(Shard::new(config.databases))).collect(),
+            commands,
+            services: services.into_iter().map(|service| (type_of(&*service), service)).collect(),
+            config: ArcSwap::from_pointee(config),
+            config_version: AtomicU64::new(0),
+            last_client_id: AtomicU64::new(0),
+        })
+    }
+
+    pub fn commands(&self) -> &'static CommandTable {
+        self.commands
+    }
+
+    /// One shard's actor. To read or change keys, run a unit.
+    #[inline]
+    pub fn shard(&self, id: ShardId) -> &Actor<Shard> {
+        &self.shards[id.index()]
+    }
+
+    #[inline]
+    pub fn everything(&self) -> Reach {
+        Reach { shards: self.router.all(), broker: true }
+    }
+
+    /// The turns that a command needs. Each of its keys is also shown to `routed`.
+    #[inline]
+    pub(super) fn reach_of(
+        &self,
+        command: &Command,
+        args: Args,
+        mut routed: impl FnMut(ShardId, &[u8]),
+    ) -> Reach {
+        let mut shards = ShardSet::EMPTY;
+        for keys in &command.keys {
+            for at in keys.search.find(args) {
+                let shard = self.router.shard_of(args[at]);
+                routed(shard, args[at]);
+                shards |= shard;
+            }
+        }
+        match command.scope {
+            Scope::Everything => self.everything(),
+            Scope::EverythingIf(test) if test(args) => self.everything(),
+            Scope::Broker => Reach { shards, broker: true },
+            Scope::Keys | Scope::EverythingIf(_) | Scope::Transaction => {
+                Reach { shards, broker: false }
+            }
+        }
+    }
+
+    #[inline]
+    pub fn conditions(&self) -> Conditions {
+        self.gate.conditions()
+    }
+
+    /// # Panics
+    /// If the server did not install a `T`.
+    pub fn service<T: Service>(&self) -> &T {
+        let found = self.services.iter().find(|(id, _)| *id == TypeId::of::<T>());
+        found
+            .and_then(|(_, service)| (&**service as &dyn Any).downcast_ref())
+            .expect("an installed service")
+    }
+
+    pub fn services(&self) -> impl Iterator<Item = &dyn Service> {
+        self.services.iter().map(|(_, service)| &**service)
+    }
+
+    /// The present settings. A command has them more cheaply from its context.
+    pub fn config(&self) -> Arc<Config> {
+        self.config.load_full()
+    }
+
+    /// The connected clients, oldest first.
+    pub fn all_clients(&self) -> Vec<Arc<Client>> {
+        let mut clients: Vec<_> = self
+            .clients
+            .iter()
+            .filter(|client| !client.is_closed())
+            .map(|client| client.clone())
+            .collect();
+        clients.sort_unstable_by_key(|client| client.id);
+        clients
+    }
+
+    /// Counts one more client as blocked, until the result is dropped.
+    pub fn count_as_blocked(&self) -> BlockedCount {
+        BlockedCount::among(&self.blocked_clients)
+    }
+
+    pub fn blocked_clients(&self) -> usize {
+        self.blocked_clients.load(Relaxed)
+    }
+
+    /// Ends a client's wait for a key with `error`, or else as a timeout would.
+    /// Returns whether it was waiting.
+    pub fn unblock(&self, client: &Client, error: Option<&Error>) -> bool {
+        let waiter = client.profile().waiter.clone();
+        waiter.is_some_and(|waiter| self.interrupt(&waiter, error))
+    }
+
+    /// Ends the wait with `error`, or else as a timeout would. Returns false if it had ended.
+    pub(super) fn interrupt(&self, waiter: &Waiter, error: Option<&Error>) -> bool {
+        let mut state = waiter.state.lock();
+        if !matches!(*state, WaitState::Waiting { .. }) {
+            return false;
+        }
+        let mut out = RespWriter::new(waiter.client.protocol());
+        let counters = self.stats.shared();
+        counters.record_call(waiter.command, 0);
+        match error {
+            Some(error) => {
+                counters.record_failure(waiter.command);
+                self.stats.record_error(&counters, error);
+                out.error(error.text());
+            }
+            None => out.null_array(),
+        }
+        waiter.answer(&mut state, out);
+        true
+    }
+
+    pub(super) fn set_config(&self, config: Arc<Config>) {
+        self.config.store(config);
+        self.config_version.fetch_add(1, Release);
+    }
+
+    #[inline]
+    pub(super) fn config_version(&self) -> u64 {
+        self.config_version.load(Acquire)
+    }
+
+    pub(super) fn next_client_id(&self) -> ClientId {
+        ClientId(self.last_client_id.fetch_add(1, Relaxed) + 1)
+    }
+}
+
+/// Lets this worker's other clients carry on, on another thread, while the caller stays busy.
+///
+/// The worker's duties go to a fresh thread, which keeps them if it starts within the pause.
+/// Calling this again once they are gone costs only the pause.
+pub fn release_worker() {
+    tokio::task::block_in_place(|| std::thread::sleep(Duration::from_micros(200)));
+}

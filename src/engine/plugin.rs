@@ -1,0 +1,126 @@
+//! The callbacks by which features plug into an engine that does not know them.
+
+use std::any::Any;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::engine::command::{Command, Flags};
+use crate::engine::hub::{Engine, Shutdown};
+use crate::engine::observe::{Report, Section};
+use crate::engine::session::Session;
+use crate::engine::unit::{Ctx, Origin};
+use crate::protocol::{Args, Reply, Result};
+
+pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// Runs a command. It either writes one whole reply, or returns an error having written nothing.
+pub type Handler = fn(&mut Ctx, Args, &mut dyn Reply) -> Result;
+
+/// Works out a command's flags from its arguments, if they tell more than its row does.
+pub type RefineFlags = fn(&Engine, Args) -> Option<Flags>;
+
+/// A feature's server-wide state. Its commands fetch it with [`Engine::service`].
+pub trait Service: Any + Send + Sync {
+    /// Runs before any client is accepted. An error is one line, and stops start-up.
+    fn start(&self, _engine: &Arc<Engine>) -> std::result::Result<(), String> {
+        Ok(())
+    }
+
+    /// Greets a new connection, or one that was RESET. An error is sent, and ends it.
+    fn admit(&self, _engine: &Engine, _session: &mut Session) -> Result {
+        Ok(())
+    }
+
+    /// Whether the service keeps a user of this name.
+    fn has_user(&self, _name: &[u8]) -> bool {
+        false
+    }
+
+    /// Logs the client in, if the service keeps the users. A failure leaves the client as it was.
+    fn log_in(&self, _ctx: &mut Ctx, _name: &[u8], _password: &[u8]) -> Option<Result> {
+        None
+    }
+
+    /// Follows CONFIG SET, which holds every turn; `ctx.config()` is already the new one.
+    /// A service that fails must have changed nothing. Those before it are then called again, to
+    /// go back to the old settings.
+    fn reconfigure(&self, _ctx: &mut Ctx, _old: &Config) -> Result {
+        Ok(())
+    }
+
+    /// Follows a CONFIG SET that every service has accepted, with what could not be taken back.
+    fn settle_config(&self, _ctx: &Ctx, _old: &Config) {}
+
+    /// The lines that a rewritten config file needs beside its settings.
+    fn config_lines(&self, _engine: &Engine) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+
+    /// Adds the service's fields to one section of INFO. No turn need be held.
+    fn report(&self, _engine: &Engine, _section: Section, _report: &mut Report) {}
+
+    /// The source of each function library that the service keeps. Every turn is held.
+    fn libraries(&self) -> Vec<Vec<u8>> {
+        Vec::new()
+    }
+
+    /// Replaces all function libraries with those of a snapshot, or none. Every turn is held.
+    fn replace_libraries(&self, _engine: &Arc<Engine>, _sources: &[Vec<u8>]) -> Result {
+        Ok(())
+    }
+
+    /// Follows FLUSHALL, within its unit.
+    fn after_flush_all(&self, _ctx: &Ctx) {}
+
+    /// Whether clients should be sent here yet, as far as this service can tell.
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    fn reset_stats(&self) {}
+
+    /// Runs once writes have stopped. An error cancels the shutdown, unless that is forced.
+    fn shut_down<'a>(&'a self, _engine: &'a Arc<Engine>, _how: Shutdown) -> BoxFuture<'a, Result> {
+        Box::pin(async { Ok(()) })
+    }
+}
+
+/// Whoever a client has authenticated as.
+pub trait User: Any + Send + Sync {
+    fn name(&self) -> &[u8];
+
+    /// Checks a command, with its keys and channels, against the user's present rules.
+    /// This runs for every command, so a user who may do anything should say so quickly.
+    fn authorize(&self, engine: &Engine, attempt: Attempt<'_>) -> Result;
+
+    /// Gives the same verdict without recording a refusal, for a caller that only asks.
+    fn permits(&self, command: &Command, args: Args) -> bool;
+
+    /// Asked by commands that find their keys from data, as SORT does with BY and GET.
+    fn may_read_all_keys(&self, command: &Command, args: Args) -> bool;
+}
+
+#[derive(Clone, Copy)]
+pub struct Attempt<'a> {
+    pub session: &'a Session,
+    pub command: &'static Command,
+    pub args: Args<'a>,
+    pub origin: Origin,
+}
+
+/// The HELP of every container, made from the rows of its subcommands.
+pub(super) fn help(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let table = ctx.engine().commands();
+    let container = table.by_name(args[0]).expect("HELP was found through its container");
+    let name = container.name.to_uppercase();
+    let mut lines =
+        vec![format!("{name} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:")];
+    for command in table.subcommands_of(container) {
+        let usage = format!("{} {}", command.name[name.len() + 1..].to_uppercase(), command.syntax);
+        lines.extend([usage.trim_end().to_owned(), format!("    {}", command.summary)]);
+    }
+    out.array(lines.len());
+    lines.iter().for_each(|line| out.simple(line.as_bytes()));
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! The one type that takes turns, ends units and gives turns up. Commands never see it.
+
+mod wake;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use crate::engine::actor::Reach;
+use crate::engine::client::Role;
+use crate::engine::hub::{Conditions, Engine, Tick};
+use crate::engine::observe::Counter;
+use crate::engine::session::Session;
+use crate::engine::unit::Ctx;
+
+/// How long a batch may keep turns from one command to the next while others want them.
+const MAX_STAY_NS: u64 = 200_000;
+
+/// Runs one session's units, one after another.
+pub struct Runner<'a> {
+    ctx: Ctx<'a>,
+    /// When the turns were taken.
+    acquired: Tick,
+}
+
+impl<'a> Runner<'a> {
+    pub fn new(engine: &'a Arc<Engine>, session: &'a mut Session) -> Self {
+        Self { ctx: Ctx::new(engine, session), acquired: Tick::default() }
+    }
+
+    /// Releases the unit's effects, and runs the blocked commands that it has made possible.
+    #[inline]
+    pub fn end_unit(&mut self) {
+        self.ctx.commit();
+        while let Some(key) = self.session.effects.ready.pop_front() {
+            self.serve_waiters(&key);
+        }
+    }
+
+    /// Gives up any turns, then waits for those of `reach`. The unit's clock starts then.
+    pub async fn acquire(&mut self, reach: Reach) {
+        if !self.try_acquire(reach) {
+            self.wait_for_turns(reach).await;
+        }
+        // A change to any key might wake a linked waiter.
+        if self.shards.held() != self.engine.router.all()
+            && self.shards().any(|shard| shard.waiters.any_linked())
+        {
+            self.release();
+            self.wait_for_turns(self.engine.everything()).await;
+        }
+        self.session.refresh_config();
+        self.read_clock();
+    }
+
+    /// Gives up every turn. The unit must have ended.
+    #[inline]
+    pub fn release(&mut self) {
+        self.ctx.broker = None;
+        self.shards.release();
+    }
+
+    #[inline]
+    fn held(&self) -> Reach {
+        Reach { shards: self.shards.held(), broker: self.broker.is_some() }
+    }
+
+    /// Takes as much of `reach` as is free, in order, and returns whether that was all of it.
+    /// Turns left from earlier in the batch are kept if they will do, and have not been kept long.
+    #[inline]
+    pub(super) fn try_acquire(&mut self, reach: Reach) -> bool {
+        let held = self.held();
+        if held.union(reach) == held && !self.has_overstayed() {
+            return true;
+        }
+        self.acquired = self.ctx.tick;
+        self.ctx.broker = None;
+        if let Some(busy) = self.shards.try_take(reach.shards) {
+            self.session.counters.record_wait(busy);
+            return false;
+        }
+        if reach.broker {
+            self.ctx.broker = self.engine.broker.try_turn();
+        }
+        self.broker.is_some() == reach.broker
+    }
+
+    #[inline]
+    fn has_overstayed(&self) -> bool {
+        self.tick.nanos_since(self.acquired) > MAX_STAY_NS
+            && (self.shards.is_wanted()
+                || (self.broker.is_some() && self.engine.broker.is_wanted()))
+    }
+
+    /// Finishes what [`Runner::try_acquire`] began.
+    async fn wait_for_turns(&mut self, reach: Reach) {
+        let started = self.tick;
+        self.shards.take_rest(reach.shards).await;
+        if reach.broker {
+            self.ctx.broker = Some(self.engine.broker.turn().await);
+        }
+        self.read_clock();
+        self.acquired = self.ctx.tick;
+        if !reach.shards.is_empty() && reach.shards.only().is_none() {
+            self.session.counters.add(Counter::CrossShardWaits, 1);
+            self.session.counters.add(Counter::CrossShardWaitNanos, self.tick.nanos_since(started));
+        }
+    }
+
+    /// Returns false, holding nothing, if a script overruns in the meantime.
+    pub(super) async fn wait_unless_busy(&mut self, reach: Reach) -> bool {
+        let gate = &self.engine.gate;
+        tokio::select! {
+            biased;
+            () = self.wait_for_turns(reach) => return true,
+            () = gate.until(|conditions| conditions.contains(Conditions::BUSY)) => {}
+        }
+        self.release();
+        self.read_clock();
+        false
+    }
+}
+
+impl<'a> Deref for Runner<'a> {
+    type Target = Ctx<'a>;
+
+    #[inline]
+    fn deref(&self) -> &Ctx<'a> {
+        &self.ctx
+    }
+}
+
+impl DerefMut for Runner<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.ctx
+    }
+}
+
+impl Engine {
+    /// Runs `work` as one unit of the server's own, holding the turns of `reach`.
+    pub async fn run<T>(self: &Arc<Self>, reach: Reach, work: impl FnOnce(&mut Ctx) -> T) -> T {
+        let mut session = Session::internal(self, Role::Client);
+        let mut runner = Runner::new(self, &mut session);
+        runner.acquire(reach).await;
+        let result = work(&mut runner);
+        runner.end_unit();
+        result
+    }
+}

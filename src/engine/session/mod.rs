@@ -1,0 +1,247 @@
+//! The state that one client's commands build up: its database, user, transaction and so on.
+//!
+//! Dropping a session withdraws everything that it registered elsewhere.
+
+mod effects;
+mod suspension;
+mod tracking;
+mod transaction;
+mod watch;
+
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+
+pub(super) use self::effects::{Author, Effects, Message, Notice};
+pub use self::suspension::{Cause, Link, Socket, Suspension};
+use self::tracking::ReadTracking;
+pub use self::transaction::Transaction;
+use self::watch::Watch;
+use crate::config::Config;
+use crate::engine::client::{Activity, Buffers, Client, ClientId, Endpoints, Role};
+use crate::engine::command::Command;
+use crate::engine::hub::Engine;
+use crate::engine::journal::Offsets;
+use crate::engine::observe::{Counters, MonitorFilter};
+use crate::engine::plugin::User;
+use crate::pubsub::Kind;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    /// Set by CLIENT REPLY SKIP, which silences itself and the next command.
+    SkipNext,
+    Skip,
+}
+
+/// The names that a client is subscribed to, by kind.
+#[derive(Default)]
+pub struct Subscriptions([HashSet<Box<[u8]>>; 3]);
+
+impl Subscriptions {
+    const KINDS: [Kind; 3] = [Kind::Channel, Kind::Pattern, Kind::Shard];
+
+    pub fn of(&mut self, kind: Kind) -> &mut HashSet<Box<[u8]>> {
+        &mut self.0[kind as usize]
+    }
+
+    #[inline]
+    pub fn counts(&self) -> [usize; 3] {
+        Self::KINDS.map(|kind| self.0[kind as usize].len())
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(HashSet::is_empty)
+    }
+}
+
+pub struct Session {
+    pub client: Arc<Client>,
+    pub role: Role,
+    pub db: usize,
+    pub is_authenticated: bool,
+    pub transaction: Option<Transaction>,
+    pub subscriptions: Subscriptions,
+    pub reply_mode: ReplyMode,
+    pub no_evict: bool,
+    pub no_touch: bool,
+    pub suspension: Option<Suspension>,
+    /// Where each of the journal's feeds stood after this client's last write.
+    pub journaled: Offsets,
+    pub(super) engine: Arc<Engine>,
+    /// `None` is unrestricted.
+    pub(super) user: Option<Arc<dyn User>>,
+    pub(super) watch: Option<Watch>,
+    pub(super) tracking: ReadTracking,
+    pub(super) is_monitoring: bool,
+    pub(super) last_command: Option<&'static Command>,
+    pub(super) last_active_ms: u64,
+    pub(super) config: Arc<Config>,
+    config_version: u64,
+    pub(super) counters: Arc<Counters>,
+    /// Kept between units for the sake of its buffers.
+    pub(super) effects: Effects,
+}
+
+impl Session {
+    /// A session for the server's own work. It is unrestricted and not listed among the clients.
+    pub fn internal(engine: &Arc<Engine>, role: Role) -> Self {
+        let client = Arc::new(Client::new(ClientId(0), Endpoints::default(), 0));
+        Self::new(engine, client, role, engine.stats.shared())
+    }
+
+    /// A session for a connection that runs on worker number `worker`, or on none of them.
+    pub fn connected(engine: &Arc<Engine>, endpoints: Endpoints, worker: Option<usize>) -> Self {
+        let client =
+            Arc::new(Client::new(engine.next_client_id(), endpoints, engine.clock.now_ms()));
+        let counters =
+            worker.map_or_else(|| engine.stats.shared(), |worker| engine.stats.of_worker(worker));
+        let session = Self::new(engine, client.clone(), Role::Client, counters);
+        session.publish(None);
+        engine.clients.insert(client.id, client);
+        session
+    }
+
+    fn new(engine: &Arc<Engine>, client: Arc<Client>, role: Role, counters: Arc<Counters>) -> Self {
+        Self {
+            last_active_ms: client.created_ms,
+            client,
+            role,
+            db: 0,
+            is_authenticated: true,
+            transaction: None,
+            subscriptions: Subscriptions::default(),
+            reply_mode: ReplyMode::On,
+            no_evict: false,
+            no_touch: false,
+            suspension: None,
+            journaled: Offsets::default(),
+            engine: engine.clone(),
+            user: None,
+            watch: None,
+            tracking: Default::default(),
+            is_monitoring: false,
+            last_command: None,
+            config_version: engine.config_version(),
+            config: engine.config(),
+            counters,
+            effects: Effects::default(),
+        }
+    }
+
+    /// The settings as of the last [`Session::refresh_config`].
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    #[inline]
+    pub fn refresh_config(&mut self) {
+        let version = self.engine.config_version();
+        if version != self.config_version {
+            (self.config, self.config_version) = (self.engine.config(), version);
+        }
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// Whether its output is driven by other clients, and so falls under the `pubsub` limit.
+    pub fn receives_pushes(&self) -> bool {
+        self.is_monitoring || !self.subscriptions.is_empty()
+    }
+
+    pub fn user(&self) -> Option<&Arc<dyn User>> {
+        self.user.as_ref()
+    }
+
+    pub fn set_user(&mut self, user: Arc<dyn User>) {
+        self.client.profile().user = Some(user.clone());
+        self.user = Some(user);
+    }
+
+    /// Makes the client a monitor, or gives it a new filter.
+    pub fn start_monitoring(&mut self, filter: MonitorFilter) {
+        self.engine.monitors.add(self.client.clone(), filter);
+        self.is_monitoring = true;
+    }
+
+    /// Moves CLIENT REPLY SKIP on, now that a command has had its reply or been spared it.
+    pub(super) fn pass_reply(&mut self) {
+        self.reply_mode = match self.reply_mode {
+            ReplyMode::SkipNext => ReplyMode::Skip,
+            ReplyMode::Skip => ReplyMode::On,
+            lasting => lasting,
+        };
+    }
+
+    /// Ends a suspension.
+    pub fn resume(&mut self) {
+        if let Some(Suspension::Await(..)) = self.suspension.take() {
+            self.pass_reply();
+        }
+        // Mail is held when another client's unit has run this one's command, and written for it.
+        if self.client.release_mail() {
+            self.journaled = self.engine.journal.offsets();
+        }
+        self.note_activity();
+    }
+
+    pub fn note_activity(&mut self) {
+        self.last_active_ms = self.engine.clock.now_ms();
+    }
+
+    /// Updates what other clients can see of this one.
+    pub fn publish(&self, buffers: Option<Buffers>) {
+        let mut profile = self.client.profile();
+        profile.buffers = buffers.unwrap_or(profile.buffers);
+        profile.activity = Activity {
+            role: self.role,
+            db: self.db,
+            last_command: self.last_command,
+            last_active_ms: self.last_active_ms,
+            subscriptions: self.subscriptions.counts(),
+            queued: self.transaction.as_ref().map(Transaction::size),
+            watched_keys: self.watch.as_ref().map_or(0, Watch::len),
+            is_watch_tripped: self.watch.as_ref().is_some_and(Watch::was_touched),
+            is_monitoring: self.is_monitoring,
+            is_waiting: self.suspension.as_ref().and_then(Suspension::cause).is_some(),
+            no_evict: self.no_evict,
+            no_touch: self.no_touch,
+        };
+    }
+
+    /// Returns to the state of a new connection, except for the user and the protocol.
+    pub fn reset(&mut self) {
+        self.discard_transaction();
+        self.stop_tracking();
+        if std::mem::take(&mut self.is_monitoring) {
+            self.engine.monitors.remove(self.client.id);
+        }
+        if !self.subscriptions.is_empty() {
+            let (mut subscriptions, id) =
+                (std::mem::take(&mut self.subscriptions), self.client.id.0);
+            self.engine.broker.send(move |broker| {
+                for kind in Subscriptions::KINDS {
+                    subscriptions
+                        .of(kind)
+                        .iter()
+                        .for_each(|name| _ = broker.unsubscribe(kind, name, id));
+                }
+            });
+        }
+        (self.db, self.reply_mode, self.no_evict, self.no_touch) = (0, ReplyMode::On, false, false);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.suspension = None;
+        self.reset();
+        self.engine.clients.remove(&self.client.id);
+    }
+}

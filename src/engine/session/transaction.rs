@@ -1,0 +1,118 @@
+//! The commands that a client has queued since MULTI.
+
+use smallvec::SmallVec;
+
+use super::Session;
+use crate::engine::actor::Reach;
+use crate::engine::client::Role;
+use crate::engine::command::{Command, Flags};
+use crate::keyspace::ShardSet;
+use crate::protocol::{Args, Error, Result};
+
+const TOO_LARGE: Error = Error::fixed("ERR transaction exceeds client-query-buffer-limit");
+const TOO_LONG: Error = Error::fixed("ERR transaction exceeds max-queued-commands");
+
+/// Commands queued since MULTI, packed into three buffers whatever their number.
+#[derive(Default)]
+pub struct Transaction {
+    /// Each command, with the number of its words.
+    commands: Vec<(&'static Command, usize)>,
+    word_lengths: Vec<usize>,
+    words: Vec<u8>,
+    reach: Reach,
+    /// The flags that any queued command has, and those that any lacks.
+    any_flags: Flags,
+    missing_flags: Flags,
+    /// A command could not be queued, so none will run.
+    pub(in crate::engine) is_spoiled: bool,
+}
+
+impl Transaction {
+    pub fn new() -> Self {
+        Self {
+            commands: Vec::with_capacity(8),
+            word_lengths: Vec::with_capacity(32),
+            words: Vec::with_capacity(512),
+            ..Self::default()
+        }
+    }
+
+    /// The number of queued commands, and their size in bytes.
+    pub(in crate::engine) fn size(&self) -> (usize, usize) {
+        (self.commands.len(), self.words.len() + size_of_val(&self.word_lengths[..]))
+    }
+
+    /// The flags by which EXEC is admitted: what any command needs, and what all may do.
+    pub(in crate::engine) fn flags(&self) -> Flags {
+        let needs = self.any_flags & (Flags::WRITE | Flags::DENYOOM | Flags::MAY_REPLICATE);
+        needs | ((Flags::LOADING | Flags::STALE) - self.missing_flags)
+    }
+
+    /// Visits the queued commands in order.
+    #[inline]
+    pub(in crate::engine) fn for_each(&self, mut visit: impl FnMut(&'static Command, Args)) {
+        let mut rest = &self.words[..];
+        let mut words =
+            self.word_lengths.iter().map(|&len| rest.split_off(..len).expect("a queued word"));
+        let mut args = SmallVec::<[&[u8]; 16]>::new();
+        for &(command, word_count) in &self.commands {
+            args.clear();
+            args.extend(words.by_ref().take(word_count));
+            visit(command, &args);
+        }
+    }
+}
+
+impl Session {
+    pub(in crate::engine) fn queue(
+        &mut self,
+        command: &'static Command,
+        args: Args,
+        reach: Reach,
+    ) -> Result {
+        let config = &self.config;
+        let transaction = self.transaction.as_mut().expect("the client is in MULTI");
+        if transaction.is_spoiled {
+            return Ok(());
+        }
+        let (commands, bytes) = transaction.size();
+        if self.role == Role::Client {
+            if commands >= config.max_queued_commands {
+                return Err(TOO_LONG);
+            }
+            if bytes as u64 > config.client_query_buffer_limit {
+                return Err(TOO_LARGE);
+            }
+        }
+        let flags = command
+            .refine_flags
+            .and_then(|refine| refine(&self.engine, args))
+            .unwrap_or(command.flags);
+        transaction.any_flags |= flags;
+        transaction.missing_flags |= !flags;
+        transaction.reach = transaction.reach.union(reach);
+        transaction.commands.push((command, args.len()));
+        for word in args {
+            transaction.word_lengths.push(word.len());
+            transaction.words.extend_from_slice(word);
+        }
+        Ok(())
+    }
+
+    /// Leaves MULTI, if the client is in it, and forgets its watched keys.
+    pub fn discard_transaction(&mut self) {
+        self.transaction = None;
+        self.unwatch();
+    }
+
+    /// The turns that EXEC needs.
+    pub(in crate::engine) fn transaction_reach(&self) -> Reach {
+        let queued =
+            self.transaction.as_ref().map(|transaction| transaction.reach).unwrap_or_default();
+        Reach {
+            shards: queued.shards
+                | self.watch.as_ref().map_or(ShardSet::EMPTY, |watch| watch.shards),
+            ..queued
+        }
+    }
+}

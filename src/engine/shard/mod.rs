@@ -1,0 +1,63 @@
+//! The state of one shard actor: its keys, and the clients that have an interest in them.
+
+mod waiters;
+mod watchers;
+
+use hashbrown::{Equivalent, HashMap, HashSet};
+
+use self::waiters::Waiters;
+use self::watchers::Watchers;
+use crate::engine::client::ClientId;
+use crate::keyspace::Keyspace;
+
+pub struct Shard {
+    pub keyspace: Keyspace,
+    pub(super) watchers: Watchers,
+    pub(super) waiters: Waiters,
+    pub(super) tracked: TrackedKeys,
+}
+
+impl Shard {
+    pub(super) fn new(databases: usize) -> Self {
+        Self {
+            keyspace: Keyspace::new(databases),
+            watchers: Watchers::default(),
+            waiters: Waiters::default(),
+            tracked: TrackedKeys::default(),
+        }
+    }
+
+    /// The numbers of keys that are watched, waited for and tracked.
+    pub fn interest(&self) -> [usize; 3] {
+        [self.watchers.keys().len(), self.waiters.keys().len(), self.tracked.len()]
+    }
+
+    pub fn keys_awaited_on_loss(&self) -> usize {
+        self.waiters.keys_awaited_on_loss()
+    }
+
+    /// Whether a change to some key here might concern a client.
+    #[inline]
+    pub(super) fn is_observed(&self) -> bool {
+        self.interest() != [0; 3]
+    }
+}
+
+/// A key in a database.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct DbKey(pub usize, pub Box<[u8]>);
+
+/// A borrowed [`DbKey`], which hashes alike.
+#[derive(Clone, Copy, Hash)]
+pub(super) struct DbKeyRef<'a>(pub usize, pub &'a [u8]);
+
+impl Equivalent<DbKey> for DbKeyRef<'_> {
+    fn equivalent(&self, other: &DbKey) -> bool {
+        self.0 == other.0 && *self.1 == *other.1
+    }
+}
+
+type KeyMap<V> = HashMap<DbKey, V>;
+
+/// Who has read each of a shard's keys. Clients that have left are skipped when a key changes.
+type TrackedKeys = HashMap<Box<[u8]>, HashSet<ClientId>>;

@@ -1,0 +1,164 @@
+//! Running one command, at the top of a unit or nested in another, and accounting for it.
+
+use std::mem;
+
+use super::Ctx;
+use crate::engine::client::Role;
+use crate::engine::command::{Command, Flags};
+use crate::engine::observe::{Caller, SlowCommand};
+use crate::engine::plugin::Attempt;
+use crate::engine::session::Session;
+use crate::protocol::{Args, Error, Reply, Result};
+
+/// What is running the present command.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Client,
+    Transaction,
+    Script,
+    /// Another client's unit, on behalf of a client that was blocked.
+    Wakeup,
+}
+
+/// What the present command has done so far. A nested command has its own.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Call {
+    pub command: Option<&'static Command>,
+    pub has_changed: bool,
+    /// It gave the journal its own records, so its arguments are not needed.
+    pub is_journaled: bool,
+    pub is_blocked: bool,
+    /// Its error is that of a nested command, and has been counted as that.
+    pub is_error_counted: bool,
+    /// It had mutable access to a value, and did not say whether it changed it.
+    pub has_unsettled_edit: bool,
+}
+
+impl Ctx<'_> {
+    /// Checks a command against the client's ACL rules.
+    #[inline]
+    pub fn authorize(&self, command: &'static Command, args: Args) -> Result {
+        let Some(user) = &self.session.user else { return Ok(()) };
+        user.authorize(
+            self.engine,
+            Attempt { session: self.session, command, args, origin: self.origin },
+        )
+    }
+
+    /// Checks whether the server's conditions allow a command with these flags.
+    #[inline]
+    pub fn admit(&self, flags: Flags) -> Result {
+        let conditions = self.engine.conditions();
+        if conditions.is_empty() || self.is_replaying() {
+            return Ok(());
+        }
+        self.engine.gate.check(conditions.refusing(flags))
+    }
+
+    /// Counts a command that was refused before it could run.
+    pub fn count_rejection(&self, command: Option<&Command>, error: &Error) {
+        command.inspect(|command| self.session.counters.record_rejection(command));
+        self.engine.stats.record_error(&self.session.counters, error);
+    }
+
+    /// Says that the running command is about to fail with the error of one that it called, which
+    /// the error statistics must not count twice.
+    pub fn pass_error_on(&mut self) {
+        self.call.is_error_counted = true;
+    }
+
+    /// Runs `work`, whose calls to [`Ctx::call`] are nested in the present command.
+    pub fn with_origin<T>(&mut self, origin: Origin, work: impl FnOnce(&mut Self) -> T) -> T {
+        let (outer_origin, outer_feeds) = (mem::replace(&mut self.origin, origin), self.feeds);
+        let result = work(self);
+        (self.origin, self.feeds) = (outer_origin, outer_feeds);
+        result
+    }
+
+    /// Runs an admitted command whose turns are held, and accounts for it. If it fails, the
+    /// caller decides what becomes of the error.
+    #[inline]
+    pub fn call(&mut self, command: &'static Command, args: Args, out: &mut dyn Reply) -> Result {
+        let handler = command.handler.expect("a container's arity demands a subcommand");
+        let is_monitored = self.engine.monitors.any() && self.origin != Origin::Wakeup;
+        if is_monitored && command.flags.contains(Flags::SKIP_MONITOR) {
+            self.show_to_monitors(command, args);
+        }
+        if self.origin == Origin::Script {
+            self.tick = self.engine.clock.tick();
+        }
+        let started = self.tick;
+        let outer =
+            mem::replace(&mut self.call, Call { command: Some(command), ..Call::default() });
+        let result = handler(self, args, out);
+        debug_assert!(
+            result.is_err() || !self.call.has_unsettled_edit,
+            "{} left an edit unsettled",
+            command.name
+        );
+        if self.call.has_changed && !self.call.is_journaled {
+            self.journal_as(args);
+        }
+        let call = mem::replace(&mut self.call, outer);
+        self.tick = self.engine.clock.tick();
+
+        if !call.is_blocked {
+            self.account(command, args, self.tick.nanos_since(started));
+            if let Err(error) = &result {
+                self.account_failure(command, (!call.is_error_counted).then_some(error));
+            }
+        }
+        if self.session.tracking.is_on() && self.origin != Origin::Wakeup {
+            self.track_reads(command, args);
+        }
+        if is_monitored && !command.flags.contains(Flags::SKIP_MONITOR) {
+            self.show_to_monitors(command, args);
+        }
+        result
+    }
+
+    #[inline]
+    fn account(&mut self, command: &'static Command, args: Args, nanos: u64) {
+        if self.session.role == Role::Log {
+            return;
+        }
+        self.session.counters.record_call(command, nanos);
+        if SlowCommand::is_due(self.config(), nanos)
+            && self.origin != Origin::Script
+            && !command.flags.contains(Flags::SKIP_SLOWLOG)
+        {
+            let Session { config, client, .. } = &*self.session;
+            self.engine.slow_commands.send(SlowCommand::new(
+                config,
+                client,
+                command,
+                args,
+                nanos,
+                self.now_ms,
+            ));
+        }
+    }
+
+    #[cold]
+    fn account_failure(&self, command: &Command, uncounted: Option<&Error>) {
+        if self.session.role != Role::Log {
+            let counters = &self.session.counters;
+            counters.record_failure(command);
+            uncounted.inspect(|error| self.engine.stats.record_error(counters, error));
+        }
+    }
+
+    #[cold]
+    fn show_to_monitors(&self, command: &Command, args: Args) {
+        if command.flags.contains(Flags::ADMIN) || self.session.role == Role::Log {
+            return;
+        }
+        let caller = Caller {
+            client: &self.session.client,
+            db: self.session.db,
+            is_script: self.origin == Origin::Script,
+            at_us: self.engine.clock.unix_us(self.engine.clock.tick()),
+        };
+        self.engine.monitors.show(&caller, command, args);
+    }
+}

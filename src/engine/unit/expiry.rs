@@ -1,0 +1,67 @@
+//! Removing keys and hash fields on the server's own account.
+
+use super::door::Place;
+use super::{Ctx, Event};
+use crate::engine::journal::Feeds;
+use crate::engine::observe::Counter;
+use crate::engine::session::Author;
+use crate::keyspace::ShardId;
+use crate::structures::table::{HashCode, Slot};
+use crate::value::Value;
+
+/// The most fields that one hash loses in one background step, or to one reader.
+pub(in crate::engine) const FIELDS_PER_STEP: usize = 1000;
+
+impl Ctx<'_> {
+    /// Removes the key at `place` if it has expired, and otherwise up to `max_fields` of its
+    /// expired fields. Returns its slot if it is still there.
+    pub(in crate::engine) fn remove_expired(
+        &mut self,
+        place: Place,
+        key: &[u8],
+        max_fields: usize,
+    ) -> Option<Slot> {
+        let (slot, now_ms) = (place.slot?, self.now_ms());
+        if self.db(place.shard)[slot].is_expired(now_ms) {
+            self.remove_unasked(place, key, Event::EXPIRED, self.config().lazyfree_lazy_expire);
+            self.session.counters.add(Counter::ExpiredKeys, 1);
+            return None;
+        }
+        self.before_change(place, key);
+        let db = self.db_mut(place.shard);
+        let old_field_expiry_ms = db[slot].next_field_expiry_ms();
+        let Value::Hash(hash) = db.value_mut(slot) else { return Some(slot) };
+        let fields = hash.remove_expired(now_ms, max_fields);
+        let is_gone = self.settle_value(place, slot, old_field_expiry_ms);
+        self.session.counters.add(Counter::ExpiredFields, fields.len() as u64);
+        let record: Vec<&[u8]> =
+            [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice)).collect();
+        self.journal(Feeds::all(), &record);
+        self.announce_change(place.shard, key, Event::hash("hexpired"), Author::Server);
+        if is_gone {
+            self.notify(key, Event::DEL);
+        }
+        (!is_gone).then_some(slot)
+    }
+
+    /// Removes a key on the server's own account, so that it is no change of the running command.
+    pub(in crate::engine) fn remove_unasked(
+        &mut self,
+        place: Place,
+        key: &[u8],
+        event: Event,
+        lazily: bool,
+    ) {
+        let Some(slot) = place.slot else { return };
+        self.before_change(place, key);
+        let entry = self.db_mut(place.shard).remove(place.hash, slot);
+        self.dispose(entry, lazily);
+        self.journal(Feeds::all(), &[if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
+        self.announce_change(place.shard, key, event, Author::Server);
+    }
+
+    pub(in crate::engine) fn place_of(&self, shard: ShardId, key: &[u8]) -> Place {
+        let hash = HashCode::of(key);
+        Place { shard, hash, slot: self.db(shard).locate(hash, key) }
+    }
+}
