@@ -1,13 +1,11 @@
 //! Checks that run before stock functions, and the few functions that are replaced outright.
 //!
-//! They keep sealed tables sealed, and keep from stock Lua the arguments that it mishandles.
+//! They keep from stock Lua the arguments that it mishandles.
 
 use super::host::Host;
 use super::libs::Arguments;
-use super::vm::{Guard, Raise, Returns, Slot, Stack, Value};
-use crate::protocol::Error;
+use super::vm::{Guard, Raise, Returns, Stack, Value};
 
-const READ_ONLY: &str = "Attempt to modify a readonly table";
 /// Lua's limit on the values in one C function's frame.
 const MAX_RESULTS: i64 = 8000;
 /// The stock matcher recurses on the C stack, without a limit, once for each of these in a pattern.
@@ -17,49 +15,16 @@ const MAX_PATTERN_DEPTH: usize = 5000;
 /// The library, the function, and its guard.
 pub const GUARDS: &[(&str, &str, Guard)] = &[
     ("_G", "collectgarbage", retunes_collector),
-    ("_G", "next", reads_raw),
-    ("_G", "rawget", reads_raw),
-    ("_G", "rawset", writes_raw),
-    ("_G", "setmetatable", writes_raw),
     ("_G", "unpack", unpacks),
-    ("table", "foreach", reads_raw),
-    ("table", "insert", writes_raw),
     ("string", "find", finds),
     ("string", "gfind", matches_pattern),
     ("string", "gmatch", matches_pattern),
     ("string", "gsub", matches_pattern),
     ("string", "match", matches_pattern),
-    ("coroutine", "create", only_polls),
-    ("coroutine", "wrap", only_polls),
 ];
-
-/// Pushes the contents of the first argument, if that is a sealed table.
-#[inline]
-fn push_sealed_contents(stack: &mut Stack) -> Option<Slot> {
-    let Value::Table(table) = stack.argument(1) else { return None };
-    let metatable = stack.push_metatable(table)?;
-    let Value::Table(contents) = stack.push_field(metatable, "__sealed") else { return None };
-    Some(contents)
-}
-
-fn reads_raw(stack: &mut Stack) -> Result<(), Raise> {
-    if push_sealed_contents(stack).is_some() {
-        stack.replace_argument(1);
-    }
-    Ok(())
-}
-
-fn writes_raw(stack: &mut Stack) -> Result<(), Raise> {
-    push_sealed_contents(stack).map_or(Ok(()), |_| Err(Error::other(READ_ONLY).into()))
-}
 
 fn retunes_collector(stack: &mut Stack) -> Result<(), Raise> {
     stack.note_retuning();
-    Ok(())
-}
-
-/// Every guarded call counts towards the next poll of the host.
-fn only_polls(_: &mut Stack) -> Result<(), Raise> {
     Ok(())
 }
 
@@ -90,18 +55,7 @@ fn matches_pattern(stack: &mut Stack) -> Result<(), Raise> {
     Ok(())
 }
 
-/// Its data is a table of the stock `next` and the guarded one, which only sealed tables need.
-pub fn pairs(stack: &mut Stack, _: &mut dyn Host) -> Returns {
-    let table = stack.table(1)?;
-    let is_sealed = push_sealed_contents(stack).is_some();
-    let iterators = stack.push_data();
-    stack.push_item(iterators, 1 + usize::from(is_sealed));
-    stack.push_copy(table);
-    stack.push_nil();
-    Ok(3)
-}
-
-/// Compiles text only: bytecode is not verified, and can do anything.
+/// The stock function lacks the precautions of [`Stack::compile`].
 pub fn loadstring(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     let source = stack.string(1)?;
     let name = if stack.is_omitted(2) { source } else { stack.string(2)? };
@@ -109,8 +63,11 @@ pub fn loadstring(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     Ok(if stack.compile(source, name) { 1 } else { 2 })
 }
 
-pub fn refuse_write(_: &mut Stack, _: &mut dyn Host) -> Returns {
-    Err(Raise::message(READ_ONLY))
+pub fn seal(stack: &mut Stack, _: &mut dyn Host) -> Returns {
+    let table = stack.table(1)?;
+    stack.seal(table);
+    stack.push_copy(table);
+    Ok(1)
 }
 
 pub fn refuse_read(stack: &mut Stack, _: &mut dyn Host) -> Returns {

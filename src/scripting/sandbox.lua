@@ -5,21 +5,13 @@ local concat, error, loadstring, pcall, rawget, type, xpcall =
   table.concat, error, loadstring, pcall, rawget, type, xpcall
 local is_stopping = native.is_stopping
 
--- Stock Lua has no read-only tables. A sealed table is an empty stand-in for its contents, which
--- the guards recognise by `__sealed`.
-local opaque
-local function seal(contents)
-  local meta = { __index = contents, __sealed = contents, __newindex = native.refuse_write }
-  meta.__metatable = opaque
-  return setmetatable({}, meta), meta
+-- A sealed table is read-only, and so is its metatable, which is empty unless one is given.
+local empty = {}
+native.seal(setmetatable(empty, empty))
+local function seal(contents, meta)
+  return native.seal(setmetatable(contents, meta or empty))
 end
-local opaque_meta
-opaque, opaque_meta = seal({})
-opaque_meta.__metatable = opaque
-
-local function strict(contents)
-  return setmetatable(contents, { __index = native.refuse_read })
-end
+local strict = seal({ __index = native.refuse_read })
 
 local function pick(from, names)
   local picked = {}
@@ -83,8 +75,8 @@ end
 local registrar = pick(redis, [[
   register_function log LOG_DEBUG LOG_VERBOSE LOG_NOTICE LOG_WARNING REDIS_VERSION REDIS_VERSION_NUM
 ]])
-registrar = seal(strict(registrar))
-local library_globals = strict({ redis = registrar, server = registrar })
+registrar = seal(registrar, strict)
+local library_globals = seal({ redis = registrar, server = registrar }, strict)
 
 redis.register_function = nil
 if has_functions then
@@ -95,10 +87,14 @@ for name in ("bit cjson cmsgpack coroutine math os redis string struct table"):g
   globals[name] = seal(_G[name])
 end
 globals.server = globals.redis
-getmetatable("").__metatable = seal({ __index = globals.string })
+globals._G = globals
+seal(getmetatable(""))
+seal(globals, strict)
 
-local environment, environment_meta = seal(strict(globals))
-globals._G = environment
+-- A function keeps the environment of its library's top level, which saw other globals. So that
+-- is an empty table, and sandbox.rs changes where it looks names up.
+local environment_meta = seal({ __index = globals })
+local environment = has_functions and seal({}, environment_meta) or globals
 
 return {
   environment = environment,

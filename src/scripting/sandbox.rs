@@ -60,7 +60,7 @@ pub struct Sandbox {
     pub kind: Kind,
     /// The table that `sandbox.lua` returned.
     parts: Handle,
-    /// The contents of the sealed `_G`.
+    /// `_G`, which is sealed to scripts.
     globals: Handle,
     json_settings: Handle,
 }
@@ -90,7 +90,7 @@ impl Sandbox {
             &[
                 ("is_stopping", guards::is_stopping),
                 ("refuse_read", guards::refuse_read),
-                ("refuse_write", guards::refuse_write),
+                ("seal", guards::seal),
             ],
         );
         stack.push_boolean(kind == Kind::Function);
@@ -164,6 +164,25 @@ impl Sandbox {
         result
     }
 
+    /// Watches every table and upvalue that a function can reach now, other than through the
+    /// globals. Whatever it gets hold of later is new, or was stored by a write that was reported.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub fn watch(&mut self, code: Handle) {
+        self.vm.without_limit(|stack| {
+            let function = stack.push_kept(code);
+            stack.watch(function);
+            stack.pop(1);
+        });
+    }
+
+    /// Whether anything that is watched has been written to since this was last asked. During a
+    /// run, a native function can ask its [`Stack`] the same.
+    #[cfg_attr(not(test), expect(dead_code))]
+    #[inline]
+    pub fn take_state_change(&mut self) -> bool {
+        self.vm.stack().take_state_change()
+    }
+
     /// Removes every trace of the last run.
     #[inline]
     pub fn tidy(&mut self) {
@@ -189,14 +208,12 @@ impl Sandbox {
         self.vm.collect();
     }
 
-    /// Makes one of the parts the contents of `_G`.
+    /// Makes one of the parts the globals of every function.
     fn expose(&mut self, part: &str) {
         self.unlimited(|stack, _, parts| {
             let metatable = push_table_field(stack, parts, "environment_meta");
             let contents = push_table_field(stack, parts, part);
-            for field in ["__index", "__sealed"] {
-                stack.set_field(metatable, field, |stack| stack.push_copy(contents));
-            }
+            stack.set_field(metatable, "__index", |stack| stack.push_copy(contents));
         });
     }
 
@@ -213,18 +230,12 @@ impl Sandbox {
 
 fn guard_stock_functions(stack: &mut Stack) {
     let globals = stack.push_globals();
-    let iterators = stack.push_table(2, 0);
-    stack.push_field(globals, "next");
-    stack.pop_into_item(iterators, 1);
     for &(library, name, guard) in GUARDS {
         let library = push_table_field(stack, globals, library);
         stack.push_field(library, name);
         let stock = stack.top();
         stack.set_field(library, name, |stack| stack.push_guarded(guard, stock));
     }
-    stack.push_field(globals, "next");
-    stack.pop_into_item(iterators, 2);
-    stack.set_field(globals, "pairs", |stack| stack.push_native(guards::pairs, Some(iterators)));
     libs::add_functions(stack, globals, &[("loadstring", guards::loadstring)]);
 }
 
@@ -241,3 +252,6 @@ fn push_strings(stack: &mut Stack, strings: Args) {
         stack.pop_into_item(table, position);
     }
 }
+
+#[cfg(test)]
+mod tests;

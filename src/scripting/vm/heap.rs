@@ -1,10 +1,14 @@
 //! A Lua state's allocator, and the limit on what it hands out.
 
-use std::alloc::{self, Layout};
+use std::alloc::{Layout, handle_alloc_error};
+#[cfg(not(feature = "lua-stress"))]
+use std::alloc::{alloc, dealloc, realloc};
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 
+#[cfg(feature = "lua-stress")]
+use self::sanitized::{alloc, dealloc, realloc};
 use super::{Shared, native};
 
 /// No string or table may reach 2 GiB, whatever the limit. Stock Lua counts some lengths in a C
@@ -151,15 +155,36 @@ pub(super) unsafe extern "C" fn reallocate(
         match (old_size, new_size) {
             (0, 0) => return ptr::null_mut(),
             (_, 0) => {
-                alloc::dealloc(block.cast(), layout(old_size));
+                dealloc(block.cast(), layout(old_size));
                 return ptr::null_mut();
             }
-            (0, _) => alloc::alloc(layout(new_size)),
-            _ => alloc::realloc(block.cast(), layout(old_size), new_size),
+            (0, _) => alloc(layout(new_size)),
+            _ => realloc(block.cast(), layout(old_size), new_size),
         }
     };
     if moved.is_null() {
-        alloc::handle_alloc_error(layout(new_size));
+        handle_alloc_error(layout(new_size));
     }
     moved.cast()
+}
+
+/// The sanitizer knows where a block ends, and when it is freed, only if it came from `malloc`.
+#[cfg(feature = "lua-stress")]
+mod sanitized {
+    use std::alloc::{GlobalAlloc, Layout, System};
+
+    pub unsafe fn alloc(layout: Layout) -> *mut u8 {
+        // SAFETY: the contract is that of `std::alloc::alloc`.
+        unsafe { System.alloc(layout) }
+    }
+
+    pub unsafe fn realloc(block: *mut u8, layout: Layout, new_size: usize) -> *mut u8 {
+        // SAFETY: likewise.
+        unsafe { System.realloc(block, layout, new_size) }
+    }
+
+    pub unsafe fn dealloc(block: *mut u8, layout: Layout) {
+        // SAFETY: likewise.
+        unsafe { System.dealloc(block, layout) }
+    }
 }

@@ -9,9 +9,12 @@
 //! - No userdata exists, so the collector has no finalizer to run.
 //! - A native function returns its error as a value, and a frame that owns nothing raises it
 //!   ([`native`]).
+//!
+//! Nor does the collector run while Rust code reads or builds values, so a table stays as it is
+//! between two traversals even if it is weak. [`interpreter`] has what that takes in Lua itself.
 
-mod brackets;
 mod heap;
+mod interpreter;
 mod native;
 mod stack;
 
@@ -106,7 +109,9 @@ impl Vm {
         let status = unsafe {
             let arguments = ffi::lua_gettop(state) - HANDLER - 1;
             assert!(arguments >= 0, "there is a function to call");
-            native::watch(state);
+            native::poll_later(state);
+            #[cfg(feature = "lua-stress")]
+            interpreter::skerry_renew_stress(state);
             shared.heap.lend_to_lua(|| ffi::lua_pcall(state, arguments, 1, HANDLER))
         };
         shared.host.set(None);
@@ -164,6 +169,13 @@ impl Vm {
     fn shared(&self) -> &Shared {
         // SAFETY: it lives until the `Vm` is dropped, and is only ever shared.
         unsafe { self.shared.as_ref() }
+    }
+}
+
+impl Shared {
+    #[inline]
+    fn main_thread(&self) -> *mut ffi::lua_State {
+        self.main_thread.get().expect("the state has been made").as_ptr()
     }
 }
 

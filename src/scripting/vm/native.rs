@@ -9,6 +9,7 @@ use std::{mem, ptr};
 
 use mlua::ffi::{self, lua_State};
 
+use super::interpreter::skerry_collect_due;
 use super::{Shared, Slot, Stack};
 use crate::protocol::Error;
 use crate::scripting::host::Host;
@@ -17,7 +18,7 @@ use crate::scripting::host::Host;
 pub const OUT_OF_MEMORY: &[u8] = b"not enough memory";
 
 /// The host is asked whether to go on after this many instructions or native calls. Calls count
-/// too because they can be slow, and because each new coroutine counts instructions from zero.
+/// too because they can be slow.
 const INSTRUCTIONS_PER_POLL: c_int = 1000;
 const CALLS_PER_POLL: u32 = 8;
 
@@ -149,12 +150,12 @@ impl Stack<'_> {
         Exit::RaiseTop
     }
 
-    /// Gives the host its say. From a stop on, this thread fails at every instruction and any
-    /// thread at every native call, so neither `pcall` nor new coroutines keep the script alive.
+    /// Gives the host its say. From a stop on, every instruction and native call of every thread
+    /// fails, so neither `pcall` nor coroutines keep the script alive.
     fn poll(&mut self, host: &mut dyn Host) -> Result<(), Raise> {
         if host.must_stop() {
-            // SAFETY: the stack's thread is running.
-            unsafe { poll_at_once(self.state) };
+            // SAFETY: that is the main thread.
+            unsafe { poll_at_once(self.shared.main_thread()) };
             self.shared.native_calls.set(CALLS_PER_POLL - 1);
             return Err(Raise::Stop);
         }
@@ -172,20 +173,20 @@ impl Stack<'_> {
     }
 }
 
-/// Has a thread, and the coroutines that it creates, poll the host.
+/// Has whichever thread is running poll the host after the usual number of instructions.
 ///
 /// # Safety
-/// `state` belongs to a `Vm`.
+/// `state` is the main thread of a `Vm`.
 #[inline]
-pub(super) unsafe fn watch(state: *mut lua_State) {
+pub(super) unsafe fn poll_later(state: *mut lua_State) {
     // SAFETY: this only stores the hook.
     unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, INSTRUCTIONS_PER_POLL) };
 }
 
-/// Has a thread poll before its next instruction.
+/// Has whichever thread is running poll before its next instruction.
 ///
 /// # Safety
-/// `state` belongs to a `Vm`.
+/// `state` is the main thread of a `Vm`.
 pub(super) unsafe fn poll_at_once(state: *mut lua_State) {
     // SAFETY: this only stores the hook.
     unsafe { ffi::lua_sethook(state, Some(hook), ffi::LUA_MASKCOUNT, 1) };
@@ -229,8 +230,10 @@ unsafe fn enter(
             Err(raise) => stack.stage(raise),
         }
     });
-    // SAFETY: `stage` left the value or the text on top, with room above it.
+    // SAFETY: whatever is still needed is on the stack. `stage` left the value or the text on top,
+    // with room above it.
     unsafe {
+        skerry_collect_due(state);
         match exit {
             Exit::Return(count) => count,
             Exit::RaiseTop => ffi::lua_error(state),
@@ -264,11 +267,11 @@ unsafe extern "C-unwind" fn call_guarded(state: *mut lua_State) -> c_int {
 }
 
 unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) {
-    // SAFETY: the stack here is a Lua function's registers, which polling leaves alone. Lua has
-    // made room above them for the value that is raised.
+    // SAFETY: the stack here is a Lua function's registers, which polling leaves alone. The
+    // frame covers them all, so a collection keeps them, and has room for the value that is raised.
     unsafe {
         let shared = shared_of(state);
-        watch(state);
+        poll_later(shared.main_thread());
         let must_stop = shared.heap.borrow_from_lua(|| {
             let host = shared.host.get().expect("Lua code runs only within a call").as_mut();
             let must_stop = Stack::new(state, shared, 0).poll(host).is_err();
@@ -279,6 +282,7 @@ unsafe extern "C-unwind" fn hook(state: *mut lua_State, _: *mut ffi::lua_Debug) 
             ffi::lua_pushnil(state);
             ffi::lua_error(state);
         }
+        skerry_collect_due(state);
     }
 }
 

@@ -8,7 +8,7 @@ use std::{ptr, slice};
 
 use mlua::ffi;
 
-use super::{Shared, brackets};
+use super::{Shared, interpreter};
 
 /// Strings up to this size, such as field names and error messages, are pushed whatever the limit.
 const SMALL_STRING_BYTES: usize = 64;
@@ -228,7 +228,7 @@ impl<'a> Stack<'a> {
         let fits = bytes.len() <= SMALL_STRING_BYTES || self.shared.heap.admit(bytes.len());
         let bytes = if fits && !bytes.is_empty() { bytes } else { c"".to_bytes() };
         // SAFETY: `next_slot` has made room, and Lua copies the bytes.
-        unsafe { ffi::lua_pushlstring_(self.next_slot(), bytes.as_ptr().cast(), bytes.len()) };
+        unsafe { interpreter::skerry_push_string(self.next_slot(), bytes.as_ptr(), bytes.len()) };
     }
 
     #[inline]
@@ -247,7 +247,9 @@ impl<'a> Stack<'a> {
         let (numbered, named) =
             if self.shared.heap.admit(bytes) { (numbered, named) } else { (0, 0) };
         // SAFETY: `next_slot` has made room, and an admitted size is one that Lua can make.
-        unsafe { ffi::lua_createtable(self.next_slot(), numbered as c_int, named as c_int) };
+        unsafe {
+            interpreter::skerry_push_table(self.next_slot(), numbered as c_int, named as c_int)
+        };
         self.top()
     }
 
@@ -266,16 +268,24 @@ impl<'a> Stack<'a> {
         unsafe { ffi::lua_replace(self.state, ffi::LUA_GLOBALSINDEX) };
     }
 
-    /// Pushes a table's metatable, if it has one, even if that is hidden from scripts.
+    /// Makes a table read-only for Lua code, for good.
+    pub fn seal(&mut self, table: Slot) {
+        // SAFETY: the slot holds a table.
+        unsafe { interpreter::skerry_seal(self.state, self.table_index(table)) };
+    }
+
+    /// Has [`Stack::take_state_change`] report writes to whatever can now be reached from a value,
+    /// other than through a function's globals or a sealed table.
+    pub fn watch(&mut self, slot: Slot) {
+        // SAFETY: the slot exists, and no allocation is refused.
+        unsafe { interpreter::skerry_watch(self.state, self.index(slot)) };
+    }
+
+    /// Whether anything that is watched has been written to since this was last asked.
     #[inline]
-    pub fn push_metatable(&mut self, table: Slot) -> Option<Slot> {
-        let index = self.table_index(table);
-        // SAFETY: the slot exists, and `next_slot` has made room.
-        if unsafe { ffi::lua_getmetatable(self.next_slot(), index) } == 0 {
-            self.top -= 1;
-            return None;
-        }
-        Some(self.top())
+    pub fn take_state_change(&mut self) -> bool {
+        // SAFETY: this only swaps a flag.
+        unsafe { interpreter::skerry_take_change(self.state) != 0 }
     }
 
     /// Pushes `table[name]` and returns it.
@@ -309,7 +319,7 @@ impl<'a> Stack<'a> {
             Some(index) => {
                 self.count_popped(2);
                 // SAFETY: a raw write of a valid key, to a table that has not outgrown the heap.
-                unsafe { ffi::lua_rawset(self.state, index) };
+                unsafe { interpreter::skerry_pop_into(self.state, index) };
             }
             None => self.pop(2),
         }
@@ -326,7 +336,7 @@ impl<'a> Stack<'a> {
         };
         self.count_popped(1);
         // SAFETY: a raw write, to a table that has not outgrown the heap.
-        unsafe { ffi::lua_rawseti_(self.state, index, position) };
+        unsafe { interpreter::skerry_pop_into_item(self.state, index, position) };
     }
 
     /// Stores the one value that `push` leaves as `table[name]`.
@@ -382,21 +392,6 @@ impl<'a> Stack<'a> {
 
     /// Pushes the function that `source` compiles to and returns true, or else an error message.
     pub fn compile(&mut self, source: &[u8], name: &[u8]) -> bool {
-        if source.starts_with(b"\x1b") {
-            // Lua would take it for bytecode. After a space it is only a syntax error.
-            return self.compile(&[b" ", source].concat(), name);
-        }
-        let is_compiled = self.compile_text(source, name);
-        match self.peek() {
-            Value::String(problem) if !is_compiled && brackets::is_complaint(problem) => {
-                self.pop(1);
-                self.compile_text(&brackets::raise_nested(source), name)
-            }
-            _ => is_compiled,
-        }
-    }
-
-    fn compile_text(&mut self, source: &[u8], name: &[u8]) -> bool {
         // The stock parser does not anchor the chunk's name (CVE-2025-49844). So the name is kept
         // on the stack, as the parser will spell it, and the collector rests meanwhile.
         self.push_bytes(name.split(|&byte| byte == 0).next().unwrap_or_default());

@@ -3,6 +3,7 @@
 mod busy;
 mod durability;
 mod function;
+mod interpreter;
 mod libraries;
 mod rollback;
 mod sandbox;
