@@ -17,7 +17,7 @@ const FAMILIES: &[&[Family]] = &[
     commands::FAMILIES,
     // Features with state of their own keep their commands beside it.
     &[acl::FAMILY, acl::SERVER_FAMILY],
-    &[persistence::FAMILY, persistence::TRANSFER_FAMILY],
+    &[persistence::FAMILY, persistence::TRANSFER_FAMILY, persistence::MIGRATE_FAMILY],
     &[replication::FAMILY],
     &[scripting::FAMILY],
     &[telemetry::FAMILY],
