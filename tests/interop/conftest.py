@@ -43,5 +43,10 @@ def redis7(lab: Lab) -> Server:
 
 
 @pytest.fixture
+def redis8(lab: Lab) -> Server:
+    return lab.start(Kind.REDIS_8)
+
+
+@pytest.fixture
 def valkey(lab: Lab) -> Server:
     return lab.start(Kind.VALKEY)

@@ -1,26 +1,28 @@
-"""Skerry gets the same random commands as two real servers, and must answer as one of them does.
+"""Skerry gets the same random commands as real servers, and must answer as one of them does.
 
-Redis 7.4, whose behaviour Skerry has, lies between the two: Valkey 9.1 has all of its commands but
-has changed a few on purpose, and Redis 7.0 has those as they were. So Valkey is the reference, and
-Redis is heard where Skerry and Valkey differ. `support/equivalence.py` has every other allowance.
+The reference is Redis 8.2 or Valkey 9.1, each with the commands that only it has. Both have changed a
+few on purpose since Redis 7.4, whose behaviour Skerry has, so other servers are heard where Skerry and
+the reference differ. `support/equivalence.py` has every other allowance.
 
 Commands come in short episodes that start from nothing, so that a difference is quick to replay.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from random import Random
 
 import pytest
 
-from support import Connection, Error, Generator, Server, contents
+from support import Connection, Error, Generator, Kind, Lab, Server, contents
 from support.equivalence import equivalent, equivalent_entries
 from support.generator import FAMILIES, Command
 from support.resp import Reply
 
 EPISODE_COMMANDS = 250
-QUICK_COMMANDS = 40_000
-FULL_COMMANDS = 500_000
+QUICK_COMMANDS = 25_000
+FULL_COMMANDS = 250_000
+
+SECOND_OPINIONS = {Kind.REDIS_8: [Kind.REDIS, Kind.VALKEY], Kind.VALKEY: [Kind.REDIS, Kind.REDIS_8]}
 
 # Half of the episodes use the second value, so that small collections have large ones' encodings.
 LIMITS = {
@@ -36,12 +38,11 @@ LIMITS = {
 @dataclass
 class Step:
     command: Command
-    skerry: Reply
-    valkey: Reply
-    redis: Reply
+    # Skerry's, the reference's, and then the second opinions.
+    replies: Sequence[Reply]
 
-    def __str__(self) -> str:
-        replies = (f"  {name}: {getattr(self, name)!r:.600}" for name in ("skerry", "valkey", "redis"))
+    def describe(self, servers: list[Server]) -> str:
+        replies = (f"  {server.kind}: {reply!r:.600}" for server, reply in zip(servers, self.replies))
         return "\n".join([show(self.command), *replies])
 
 
@@ -53,16 +54,15 @@ def unpack_transactions(steps: Iterator[Step]) -> Iterator[Step]:
     """Pairs each queued command with its own part of EXEC's reply."""
     queued: list[Command] = []
     for step in steps:
-        replies = (step.skerry, step.valkey, step.redis)
         if step.command == [b"EXEC"]:
-            if all(isinstance(reply, list) and len(reply) == len(queued) for reply in replies[:2]):
-                redis = step.redis if isinstance(step.redis, list) else [step.redis] * len(queued)
-                yield from map(Step, queued, step.skerry, step.valkey, redis)
+            if all(isinstance(reply, list) and len(reply) == len(queued) for reply in step.replies[:2]):
+                parts = (reply if isinstance(reply, list) else [reply] * len(queued) for reply in step.replies)
+                yield from map(Step, queued, zip(*parts))
             else:
                 yield step
             queued = []
         else:
-            queued += [step.command] * (step.skerry == "QUEUED")
+            queued += [step.command] * (step.replies[0] == "QUEUED")
             yield step
 
 
@@ -77,39 +77,42 @@ class Comparison:
     def run_episode(self, seed: int) -> None:
         random = Random(seed)
         families = FAMILIES if random.random() < 0.3 else ["keys", *random.sample(FAMILIES, 2)]
-        commands = Generator(seed, families=families, newer=seed % 3 == 0).commands(EPISODE_COMMANDS)
+        dialect = self.servers[1].kind if seed % 3 else None
+        generator = Generator(seed, families=families, newer=dialect is not None, dialect=dialect)
+        commands = generator.commands(EPISODE_COMMANDS)
         limits = [word for name, values in LIMITS.items() for word in (name, values[seed % 2])]
         for connection in self.connections:
             connection.call("FLUSHALL")
             connection.call("CONFIG", "SET", *limits)
 
         replies = [connection.pipeline(commands) for connection in self.connections]
-        for step in unpack_transactions(map(Step, commands, *replies)):
+        for step in unpack_transactions(map(Step, commands, zip(*replies))):
             self.compared += 1
-            if equivalent(step.command, step.skerry, step.valkey):
+            ours, reference, *others = step.replies
+            if equivalent(step.command, ours, reference):
                 continue
-            if not equivalent(step.command, step.skerry, step.redis):
-                name = step.command[3 if step.command[0] == b"EVAL" else 0].decode()
-                self.differences.setdefault(name, f"episode {seed}: {step}")
-            if not (isinstance(step.skerry, Error) and isinstance(step.valkey, Error)):
+            if not any(equivalent(step.command, ours, other) for other in others):
+                self.report(step.command[3 if step.command[0] == b"EVAL" else 0].decode(), seed, step)
+            if not (isinstance(ours, Error) and isinstance(reference, Error)):
                 return  # The data may differ from here on.
         self.compare_contents(seed)
 
     def compare_contents(self, seed: int) -> None:
-        skerry, valkey, redis = map(contents, self.servers)
-        for key in skerry.keys() | valkey.keys():
-            entries = [data.get(key) for data in (skerry, valkey, redis)]
+        datasets = [contents(server) for server in self.servers]
+        for key in datasets[0].keys() | datasets[1].keys():
+            entries = [data.get(key) for data in datasets]
             if not any(equivalent_entries(entries[0], other) for other in entries[1:]):
-                step = Step([b"contents of", key[1]], *entries)
-                self.differences.setdefault(f"contents {key}", f"episode {seed}: {step}")
+                self.report(f"contents {key}", seed, Step([b"contents of", key[1]], entries))
+
+    def report(self, kind: str, seed: int, step: Step) -> None:
+        self.differences.setdefault(kind, f"episode {seed}: {step.describe(self.servers)}")
 
 
 @pytest.mark.timeout(3600)
 @pytest.mark.parametrize("protocol", [2, 3])
-def test_replies_and_contents_agree(
-    skerry: Server, valkey: Server, redis7: Server, protocol: int, seed: int, full: bool
-) -> None:
-    servers = [skerry, valkey, redis7]
+@pytest.mark.parametrize("reference", SECOND_OPINIONS)
+def test_replies_and_contents_agree(lab: Lab, reference: Kind, protocol: int, seed: int, full: bool) -> None:
+    servers = [lab.start(kind) for kind in (Kind.SKERRY, reference, *SECOND_OPINIONS[reference])]
     comparison = Comparison(servers, [server.connect() for server in servers])
     for connection in comparison.connections:
         connection.call("HELLO", protocol)

@@ -7,7 +7,7 @@ import pytest
 from support import Generator, Kind, Lab, Server, assert_same_contents, eventually, fill
 
 # The newest format that each peer reads, and that holds all of its own data.
-RDB_VERSIONS = {Kind.REDIS: 10, Kind.VALKEY: 80}
+RDB_VERSIONS = {Kind.REDIS: 10, Kind.REDIS_8: 12, Kind.VALKEY: 80}
 LIBRARY = "#!lua name={0}\nredis.register_function('{0}', function() return '{0}' end)"
 
 peers = pytest.mark.parametrize("peer", RDB_VERSIONS)
@@ -15,7 +15,7 @@ peers = pytest.mark.parametrize("peer", RDB_VERSIONS)
 
 def churn(server: Server, seed: int, newer: bool) -> None:
     """Random writes, some of them before a rewrite of the log and some after."""
-    generator = Generator(seed, newer=newer, unrepeatable=True)
+    generator = Generator(seed, newer=newer, dialect=server.kind if newer else None, unrepeatable=True)
     server.call("FUNCTION", "LOAD", LIBRARY.format(f"from_{server.kind}"))
     with server.connect() as connection:
         connection.pipeline(generator.commands(2000))
@@ -42,7 +42,7 @@ def successor(lab: Lab, old: Server, kind: Kind, *args: str | int) -> Server:
 @peers
 @pytest.mark.parametrize("appendonly", ["no", "yes"], ids=["rdb", "aof"])
 def test_there_and_back(lab: Lab, peer: Kind, appendonly: str, seed: int) -> None:
-    mode, newer = ("--appendonly", appendonly), peer is Kind.VALKEY
+    mode, newer = ("--appendonly", appendonly), peer is not Kind.REDIS
     first = lab.start(peer, *mode)
     fill(first)
     churn(first, seed, newer)
@@ -52,10 +52,11 @@ def test_there_and_back(lab: Lab, peer: Kind, appendonly: str, seed: int) -> Non
     successor(lab, skerry, Kind.SKERRY, *mode, "--shards", 7)
 
 
-def test_valkey_reads_the_default_version(lab: Lab, skerry: Server, seed: int) -> None:
+@pytest.mark.parametrize("peer", [Kind.REDIS_8, Kind.VALKEY])
+def test_both_families_read_the_default_version(lab: Lab, skerry: Server, peer: Kind, seed: int) -> None:
     fill(skerry)
     churn(skerry, seed, newer=False)
-    successor(lab, skerry, Kind.VALKEY)
+    successor(lab, skerry, peer)
 
 
 @peers
@@ -71,7 +72,7 @@ def test_a_base_of_commands_with_timestamps(lab: Lab, peer: Kind, seed: int) -> 
     settings = ("--aof-use-rdb-preamble", "no", "--aof-timestamp-enabled", "yes")
     first = lab.start(peer, "--appendonly", "yes", *settings)
     fill(first)
-    churn(first, seed, newer=peer is Kind.VALKEY)
+    churn(first, seed, newer=peer is not Kind.REDIS)
     successor(lab, first, Kind.SKERRY, "--appendonly", "yes")
 
 
@@ -96,8 +97,7 @@ def test_migrate_there_and_back(lab: Lab, peer: Kind) -> None:
 
 @peers
 def test_elements_whose_encoding_the_peers_dispute(lab: Lab, peer: Kind) -> None:
-    version = 80 if peer is Kind.VALKEY else 10
-    skerry = lab.start(Kind.SKERRY, "--rdb-version", version, "--list-max-listpack-size", -5)
+    skerry = lab.start(Kind.SKERRY, "--rdb-version", RDB_VERSIONS[peer], "--list-max-listpack-size", -5)
     element = b"x" * 16378
     skerry.call("RPUSH", "several", "a", element, "b")
     skerry.call("RPUSH", "alone", element)

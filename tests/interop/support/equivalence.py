@@ -95,10 +95,11 @@ def pairs_in_any_order(_: Command, reply: Reply) -> Any:
 def page(command: Command, reply: Reply) -> Any:
     """The grammar's COUNT is so large that one page holds everything."""
     cursor, items = reply
-    if command[0] == b"ZSCAN":
+    has_values = command[0] in (b"HSCAN", b"ZSCAN") and command[-1] not in (b"NOVALUES", b"NOSCORES")
+    if has_values and command[0] == b"ZSCAN":
         # Redis writes 1.9 as 1.8999999999999999 here, and only for one of its encodings.
         return cursor, sorted((member, float(score)) for member, score in pairs(items))
-    return cursor, sorted(pairs(items) if command[0] == b"HSCAN" else items)
+    return cursor, sorted(pairs(items) if has_values else items)
 
 
 def doubles_by_value(command: Command, reply: Reply) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from random import Random
 
 from . import grammar
-from .processes import Server
+from .processes import Kind, Server
 from .vocabulary import Vocabulary, Word
 
 Command = list[bytes]
@@ -19,8 +19,9 @@ CALL_SCRIPT = b"return redis.pcall(unpack(ARGV))"
 class Generator:
     """An endless supply of commands, none of which blocks or changes how the connection replies.
 
-    `newer` adds what Redis 7.0 lacks, such as hash field expiry. `unrepeatable` adds writes whose
-    outcome the server chooses. `odd_rate` is how often an argument is at an edge, or wrong.
+    `newer` adds what Redis 7.0 lacks, such as hash field expiry, and `dialect` what else that kind
+    of server has. `unrepeatable` adds writes whose outcome the server chooses. `odd_rate` is how
+    often an argument is at an edge, or wrong.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class Generator:
         *,
         families: Collection[str] = FAMILIES,
         newer: bool = False,
+        dialect: Kind | None = None,
         unrepeatable: bool = False,
         scripts: bool = True,
         odd_rate: float = 0.06,
@@ -37,6 +39,7 @@ class Generator:
         self._vocabulary = Vocabulary(self._random, odd_rate)
         self._odd_rate, self._scripts = odd_rate, scripts
         tables = [grammar.COMMON, grammar.NEWER if newer else {}]
+        tables += [table for kind, table in grammar.DIALECTS.items() if dialect in (kind, Kind.SKERRY)]
         tables.append(grammar.UNREPEATABLE if unrepeatable else {})
         lines = "\n".join(table.get(family, "") for table in tables for family in families)
         self._rules = [self._compile(line) for line in lines.splitlines() if line.strip()]

@@ -5,6 +5,8 @@ optional, `(a|b)` a choice, `a...` one to three of `a`, and `#a` the same with t
 `a*150` is up to 150 of `a`, enough to outgrow a compact encoding.
 """
 
+from .processes import Kind
+
 EXPIRY = "EX seconds|PX millis|EXAT at_seconds|PXAT at_millis"
 CONDITION = "[NX|XX|GT|LT]"
 SCAN = "0 COUNT 100000 [MATCH glob]"
@@ -178,13 +180,8 @@ COMMON: dict[str, str] = {
     """,
 }
 
-# What Valkey 9.1 has and Redis 7.0 lacks.
+# What Redis 8.2 and Valkey 9.1 both have, and Redis 7.0 lacks.
 NEWER: dict[str, str] = {
-    "strings": f"""
-        SET string_key value IFEQ member [GET]
-        DELIFEQ string_key member
-        MSETEX #(string_key value) [NX|XX] [{EXPIRY}|KEEPTTL]
-    """,
     "hashes": f"""
         HEXPIRE hash_key seconds {CONDITION} FIELDS #field
         HPEXPIRE hash_key millis {CONDITION} FIELDS #field
@@ -193,8 +190,20 @@ NEWER: dict[str, str] = {
         (HTTL|HPTTL|HEXPIRETIME|HPEXPIRETIME|HPERSIST|HGETDEL) hash_key FIELDS #field
         HGETEX hash_key [{EXPIRY}|PERSIST] FIELDS #field
         HSETEX hash_key [FNX|FXX] [{EXPIRY}|KEEPTTL] FIELDS #(field value)
+        HSCAN hash_key {SCAN} NOVALUES
     """,
     "sorted sets": "(ZRANK|ZREVRANK) zset_key member WITHSCORE",
+}
+
+# What only one of the peers has. Skerry has all of it.
+DIALECTS: dict[Kind, dict[str, str]] = {
+    Kind.VALKEY: {
+        "strings": f"""
+            SET string_key value IFEQ member [GET]
+            DELIFEQ string_key member
+            MSETEX #(string_key value) [NX|XX] [{EXPIRY}|KEEPTTL]
+        """,
+    },
 }
 
 # Writes whose outcome the server chooses. A journal has to record that outcome, not the command.
