@@ -15,17 +15,8 @@ const AFTER_ALL_CHANNELS: &str = "Adding a pattern after the * pattern (or the '
     valid and does not have any effect. Try 'resetchannels' to start with an empty list of channels";
 
 /// Redis commands that Skerry lacks in whole or in part. Rules may name them, so that ACL files load.
-const ABSENT_COMMANDS: [&[u8]; 9] = [
-    b"asking",
-    b"cluster",
-    b"debug",
-    b"module",
-    b"pfdebug",
-    b"pfselftest",
-    b"readonly",
-    b"readwrite",
-    b"restore-asking",
-];
+const ABSENT_COMMANDS: &[&[u8]] =
+    &[b"asking", b"cluster", b"debug", b"module", b"pfdebug", b"pfselftest", b"restore-asking"];
 
 /// What the meaning of a rule depends on.
 #[derive(Clone, Copy)]

@@ -24,6 +24,10 @@ fn commands() -> Vec<Spec> {
             .doc("1.0.0", "index", "Switches to another database."),
         Spec::new("hello", hello).arity(-1).flags(handshake).secrets(follows_auth)
             .doc("6.0.0", "[protover [AUTH username password] [SETNAME clientname]]", "Chooses the protocol version and describes the server."),
+        Spec::new("readonly", allow).flags(any_time)
+            .doc("3.0.0", "", "Lets a cluster's replica answer this connection's reads. Any other server does already."),
+        Spec::new("readwrite", allow).flags(any_time)
+            .doc("3.0.0", "", "Undoes READONLY."),
         Spec::new("quit", quit).arity(-1).flags(parting)
             .doc("1.0.0", "", "Closes the connection."),
         Spec::new("reset", reset).flags(parting - Flags::ALLOW_BUSY).scope(Scope::Broker)
@@ -49,6 +53,12 @@ fn echo(_: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn select(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     ctx.session.db = args::db(ctx, args[1])?;
+    out.ok();
+    Ok(())
+}
+
+/// Redis refuses these outside a cluster, but Valkey's tools send them to any server.
+fn allow(_: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     out.ok();
     Ok(())
 }

@@ -177,7 +177,7 @@ const IGNORED: &[Group] = &[
 const NO_CLUSTER: &str = "Skerry has no cluster mode";
 
 const REFUSED: &[Group] = &[
-    (NO_CLUSTER, &[("cluster-enabled", "no"), ("tls-cluster", "no")]),
+    (NO_CLUSTER, &[("cluster-enabled", "no")]),
     ("Skerry loads no modules", &[("loadmodule", "")]),
     (
         "take the command away with an ACL rule, as in `user default on >password ~* &* +@all -flushall`",

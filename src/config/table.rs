@@ -273,6 +273,8 @@ settings! {
         tls_auth_clients: ClientAuth = ClientAuth::Required, OneOf;
         /// Connect to the primary over TLS.
         tls_replication: bool = false, Switch;
+        /// Use TLS for MIGRATE and between the nodes of a cluster.
+        tls_cluster: bool = false, Switch;
         /// The protocol versions to offer. Empty offers both.
         tls_protocols: Vec<TlsVersion> = Vec::new(), List(OneOf);
         /// The TLS 1.3 cipher suites to offer, separated by colons. Empty offers all.

@@ -21,6 +21,7 @@ use tokio_rustls::rustls::{
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+use super::Peer;
 use crate::config::{ClientAuth, Config, TlsVersion, file};
 
 /// An error is one line that names the setting or the file at fault.
@@ -30,26 +31,40 @@ type Result<T> = std::result::Result<T, String>;
 pub struct Contexts {
     /// The revision of the settings that these were read for.
     pub revision: u64,
-    pub acceptor: Option<TlsAcceptor>,
-    pub connector: Option<TlsConnector>,
+    acceptors: Vec<(Peer, TlsAcceptor)>,
+    connectors: Vec<(Peer, TlsConnector)>,
 }
 
 impl Contexts {
     pub fn read(config: &Config) -> Result<Self> {
-        Ok(Self {
-            revision: config.extras.tls_revision,
-            acceptor: (config.tls_port != 0).then(|| acceptor(config)).transpose()?,
-            connector: config.tls_replication.then(|| connector(config)).transpose()?,
-        })
+        let (mut acceptors, mut connectors) = (Vec::new(), Vec::new());
+        if config.tls_port != 0 {
+            acceptors.push((Peer::Client, acceptor(config, config.tls_auth_clients)?));
+        }
+        if config.tls_replication {
+            connectors.push((Peer::Primary, connector(config, "tls-replication")?));
+        }
+        if config.tls_cluster {
+            connectors.push((Peer::Node, connector(config, "tls-cluster")?));
+            acceptors.push((Peer::Node, acceptor(config, ClientAuth::Required)?));
+        }
+        Ok(Self { revision: config.extras.tls_revision, acceptors, connectors })
+    }
+
+    pub fn acceptor(&self, peer: Peer) -> Option<TlsAcceptor> {
+        self.acceptors.iter().find(|(known, _)| *known == peer).map(|(_, found)| found.clone())
+    }
+
+    pub fn connector(&self, peer: Peer) -> Option<TlsConnector> {
+        self.connectors.iter().find(|(known, _)| *known == peer).map(|(_, found)| found.clone())
     }
 }
 
-fn acceptor(config: &Config) -> Result<TlsAcceptor> {
+fn acceptor(config: &Config, client_auth: ClientAuth) -> Result<TlsAcceptor> {
     let provider = provider(config)?;
     let identity = Identity::read(&config.tls_cert_file, &config.tls_key_file)?;
-    let Identity { chain, key } =
-        identity.ok_or("tls-port needs tls-cert-file and tls-key-file")?;
-    let verifier = match config.tls_auth_clients {
+    let Identity { chain, key } = identity.ok_or("TLS needs tls-cert-file and tls-key-file")?;
+    let verifier = match client_auth {
         ClientAuth::Off => WebPkiClientVerifier::no_client_auth(),
         mode => {
             let roots = authorities(config, "tls-auth-clients")?;
@@ -79,9 +94,9 @@ fn acceptor(config: &Config) -> Result<TlsAcceptor> {
     Ok(Arc::new(server).into())
 }
 
-fn connector(config: &Config) -> Result<TlsConnector> {
+fn connector(config: &Config, needed_by: &str) -> Result<TlsConnector> {
     let provider = provider(config)?;
-    let roots = authorities(config, "tls-replication")?;
+    let roots = authorities(config, needed_by)?;
     let verifier =
         SignedByAuthority { roots, algorithms: provider.signature_verification_algorithms };
     let identity = match Identity::read(&config.tls_client_cert_file, &config.tls_client_key_file)?

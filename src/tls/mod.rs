@@ -22,22 +22,47 @@ use crate::protocol::{Error, Result};
 /// A peer that connects and says nothing must not keep its place among the clients for ever.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Who is at the other end of a connection, which decides whether and how it is secured.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Peer {
+    /// A client of the TLS port.
+    Client,
+    /// This replica's primary, under `tls-replication`.
+    Primary,
+    /// Another node, under `tls-cluster`. It must show a certificate, whatever clients must.
+    Node,
+}
+
 #[derive(Default)]
 pub struct Tls(Mutex<Contexts>);
 
 impl Tls {
     pub async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
-        let acceptor = self.0.lock().acceptor.clone().expect("a TLS port has a certificate");
-        Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??))
+        self.accept_from(Peer::Client, stream).await
     }
 
-    /// Secures a new connection to `host`, unless `tls-replication` is off.
     pub async fn connect_to_primary(
         &self,
         host: &str,
         stream: TcpStream,
     ) -> io::Result<Box<dyn Socket>> {
-        let Some(connector) = self.0.lock().connector.clone() else { return Ok(Box::new(stream)) };
+        self.connect_to(Peer::Primary, host, stream).await
+    }
+
+    /// Secures a connection that `peer` opened, unless the settings leave such links plain.
+    pub async fn accept_from(&self, peer: Peer, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
+        let Some(acceptor) = self.0.lock().acceptor(peer) else { return Ok(Box::new(stream)) };
+        Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??))
+    }
+
+    /// Secures a new connection to `host`, unless the settings leave such links plain.
+    pub async fn connect_to(
+        &self,
+        peer: Peer,
+        host: &str,
+        stream: TcpStream,
+    ) -> io::Result<Box<dyn Socket>> {
+        let Some(connector) = self.0.lock().connector(peer) else { return Ok(Box::new(stream)) };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         Ok(Box::new(
             tokio::time::timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await??,

@@ -12,7 +12,7 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The commands of Redis 7.4 that Skerry lacks, and why.
 const MISSING: &[(&[&str], &str)] = &[
     (
-        &["CLUSTER MEET", "ASKING", "READONLY", "READWRITE", "RESTORE-ASKING"],
+        &["CLUSTER MEET", "ASKING", "RESTORE-ASKING"],
         "There is no cluster mode. `CLUSTER` has only the subcommands below, by which clients find that out.",
     ),
     (

@@ -12,6 +12,8 @@ fn the_basics_answer() {
         ping "a b" -> "a b"
         PING a b -> -ERR wrong number of arguments for 'ping' command
         ECHO "\x00\r\n" -> "\x00\r\n"
+        READONLY -> OK
+        READWRITE -> OK
         TIME -> [_, _]
         MODULE LIST -> []
         CLUSTER INFO -> -ERR This instance has cluster support disabled
