@@ -7,6 +7,7 @@ mod client;
 mod config;
 mod connection;
 mod debug;
+mod digest;
 mod geo;
 mod hash;
 mod hyperloglog;
@@ -32,6 +33,7 @@ pub const FAMILIES: &[Family] = &[
     config::FAMILY,
     connection::FAMILY,
     debug::FAMILY,
+    digest::FAMILY,
     hyperloglog::FAMILY,
     geo::FAMILY,
     hash::FAMILY,

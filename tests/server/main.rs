@@ -12,6 +12,7 @@ mod concurrency;
 mod config;
 mod connection;
 mod crash;
+mod digest;
 mod dump;
 mod geo;
 mod hash;

@@ -3,7 +3,7 @@
 //! They share one word, so a healthy primary admits a command with one load and one comparison.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
-use std::sync::atomic::{AtomicU16, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bitflags::bitflags;
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use crate::protocol::{Error, Result};
 bitflags! {
     /// In the order that they are checked.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Conditions: u16 {
+    pub struct Conditions: u32 {
         /// Writes are refused.
         const SNAPSHOT_FAILED = 1 << 0;
         const LOG_FAILED = 1 << 1;
@@ -85,7 +85,7 @@ impl Conditions {
 /// `READ_ONLY` or a pause, is imposed while holding every turn.
 #[derive(Default)]
 pub struct Gate {
-    bits: AtomicU16,
+    bits: AtomicU32,
     errors: Mutex<Vec<(Conditions, Error)>>,
     changed: Notify,
     /// When CLIENT PAUSE runs out.
