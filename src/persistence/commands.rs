@@ -24,7 +24,7 @@ fn commands() -> Vec<Spec> {
         Spec::new("save", save).flags(admin | Flags::NO_MULTI)
             .doc("1.0.0", "", "Writes a snapshot, and answers once it is on disk."),
         Spec::new("bgsave", bgsave).arity(-1).flags(admin).scope(Scope::Everything)
-            .doc("1.0.0", "[SCHEDULE]", "Starts writing a snapshot."),
+            .doc("1.0.0", "[SCHEDULE | CANCEL]", "Starts writing a snapshot, or abandons one."),
         Spec::new("lastsave", lastsave).flags(Flags::LOADING | Flags::STALE | Flags::FAST).categories(Categories::ADMIN | Categories::DANGEROUS)
             .doc("1.0.0", "", "Tells when the last snapshot was saved."),
         Spec::new("bgrewriteaof", bgrewriteaof).flags(admin)
@@ -50,15 +50,20 @@ fn save(ctx: &mut Ctx, _: Args, _: &mut dyn Reply) -> Result {
 fn bgsave(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     refuse_in_replay(ctx)?;
     let mut options = Options::new(&args[1..]);
+    if options.accept("CANCEL") {
+        options.finish()?;
+        return cancel_save(ctx.service(), out);
+    }
     let may_wait = options.accept("SCHEDULE");
     options.finish()?;
     // A snapshot must not fall between two commands of a transaction.
     let is_nested = ctx.origin() != Origin::Client;
     let persistence = ctx.service::<Persistence>();
     let mut schedule = persistence.schedule.lock();
+    let is_replaced = schedule.running(Task::Save).is_some() && schedule.save.is_requested;
     if std::mem::take(&mut schedule.save.is_incidental) {
         schedule.cancel(Task::Save);
-    } else if schedule.running(Task::Save).is_some() {
+    } else if schedule.is_wanted(Task::Save) || is_replaced {
         return Err(ALREADY_SAVING);
     }
     if !is_nested && !schedule.is_under_way(Task::Rewrite) {
@@ -70,6 +75,23 @@ fn bgsave(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     } else {
         return Err(BUSY_REWRITING);
     }
+    Ok(())
+}
+
+fn cancel_save(persistence: &Persistence, out: &mut dyn Reply) -> Result {
+    let mut schedule = persistence.schedule.lock();
+    if schedule.is_wanted(Task::Save) {
+        schedule.cancel(Task::Save);
+        out.simple(b"Background saving cancelled");
+    } else if schedule.save.is_requested {
+        out.simple(b"Scheduled background saving cancelled");
+    } else {
+        return Err(Error::fixed(
+            "ERR Background saving is currently not in progress or scheduled",
+        ));
+    }
+    // A client in SAVE still gets its snapshot.
+    schedule.save.is_requested &= !persistence.awaiting_save.lock().is_empty();
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// Syncing as it goes keeps a large file from filling a container's memory with dirty pages,
@@ -74,10 +74,18 @@ impl Draft {
     }
 
     pub fn commit(self) -> io::Result<()> {
+        self.commit_if(|| Ok(()))
+    }
+
+    /// Asks `permit` at the last moment, and keeps what it gives until the file is replaced.
+    pub fn commit_if<T>(self, permit: impl FnOnce() -> io::Result<T>) -> io::Result<()> {
         self.file.sync_all().about(&self.temporary)?;
-        fs::rename(&self.temporary, &self.target)
-            .and_then(|()| sync_name(&self.target))
-            .about(&self.target)
+        // While this is open, the rename does not have to free the old file's blocks.
+        let _old = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&self.target);
+        let permit = permit()?;
+        fs::rename(&self.temporary, &self.target).about(&self.target)?;
+        drop(permit);
+        sync_name(&self.target).about(&self.target)
     }
 }
 
@@ -104,40 +112,92 @@ impl Drop for Draft {
 /// The right to write a file, or a set of them. It ends with the process, however that ends.
 ///
 /// The lock is on a file beside the data, since the data's own file is replaced by every save.
+/// It is a courtesy: where the file system has none to give, the server goes on without.
 #[derive(Default)]
-pub struct Lock(Option<(File, PathBuf)>);
+pub struct Lock {
+    held: Option<(File, PathBuf)>,
+    has_warned: bool,
+}
 
 impl Lock {
-    /// Locks `subject`, giving up any other. Fails with `WouldBlock` if another server has it.
+    /// Locks `subject`, giving up any other. Fails only if another server has it.
     pub fn hold(&mut self, subject: &Path) -> io::Result<()> {
+        self.hold_by(subject, File::try_lock)
+    }
+
+    fn hold_by(
+        &mut self,
+        subject: &Path,
+        try_lock: impl Fn(&File) -> Result<(), TryLockError>,
+    ) -> io::Result<()> {
+        const MAX_TRIES: usize = 8;
         let path = subject.with_added_extension("lock");
         // The name may come to mean another file at any time: its last holder removes it.
-        while !self.0.as_ref().is_some_and(|(file, _)| is_at(file, &path)) {
-            let file = File::options().append(true).create(true).open(&path).about(&path)?;
-            match file.try_lock() {
-                Ok(()) => *self = Self(Some((file, path.clone()))),
-                Err(TryLockError::Error(error)) => return Err(error).about(&path),
+        for _ in 0..MAX_TRIES {
+            if self.held.as_ref().is_some_and(|(file, _)| is_at(file, &path)) {
+                break;
+            }
+            // One that another user left behind may be open to reading only, which will do.
+            let opened = File::options().append(true).create(true).open(&path);
+            let opened = opened.or_else(|error| File::open(&path).map_err(|_| error));
+            match opened
+                .map_err(TryLockError::Error)
+                .and_then(|file| try_lock(&file).map(|()| file))
+            {
+                Ok(file) => {
+                    self.release();
+                    self.held = Some((file, path.clone()));
+                }
                 Err(TryLockError::WouldBlock) => {
                     let cause = "another server is using it; give each its own dir";
                     return Err(io::Error::new(ErrorKind::WouldBlock, cause)).about(subject);
+                }
+                Err(TryLockError::Error(error)) => {
+                    if !std::mem::replace(&mut self.has_warned, true) {
+                        tracing::warn!("Going on without a lock: {}: {error}", path.display());
+                    }
+                    break;
                 }
             }
         }
         Ok(())
     }
-}
 
-impl Drop for Lock {
-    fn drop(&mut self) {
-        if let Some((file, path)) = &self.0
-            && is_at(file, path)
+    fn release(&mut self) {
+        if let Some((file, path)) = self.held.take()
+            && is_at(&file, &path)
         {
             _ = fs::remove_file(path);
         }
     }
 }
 
+impl Drop for Lock {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
 fn is_at(file: &File, path: &Path) -> bool {
     let identity = |found: fs::Metadata| (found.dev(), found.ino());
     file.metadata().is_ok_and(|open| fs::metadata(path).ok().map(identity) == Some(identity(open)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_another_holder_makes_a_lock_fail() {
+        let folder = tempfile::tempdir().unwrap();
+        let (subject, mut first) = (folder.path().join("dump.rdb"), Lock::default());
+        for code in [libc::ENOLCK, libc::ENOSYS, libc::EOPNOTSUPP] {
+            let fail = |_: &File| Err(TryLockError::Error(io::Error::from_raw_os_error(code)));
+            first.hold_by(&subject, fail).unwrap();
+        }
+        first.hold(&subject).unwrap();
+        assert_eq!(Lock::default().hold(&subject).unwrap_err().kind(), ErrorKind::WouldBlock);
+        drop(first);
+        Lock::default().hold(&subject).unwrap();
+    }
 }

@@ -1,7 +1,7 @@
 //! Fills the server from its files, at start-up or for DEBUG. It all runs on the worker's thread.
 
 use std::fs::File;
-use std::io::{self, BufReader, ErrorKind};
+use std::io::{self, BufReader};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Instant;
@@ -63,12 +63,7 @@ impl Persistence {
     fn lock_files(&self, engine: &Engine) -> io::Result<()> {
         let config = engine.config();
         if !config.save.is_empty() {
-            match self.snapshot_lock.lock().hold(&snapshot_path(&config)) {
-                Err(error) if error.kind() != ErrorKind::WouldBlock => {
-                    tracing::warn!("Snapshots are likely to fail: {error}");
-                }
-                result => result?,
-            }
+            self.snapshot_lock.lock().hold(&snapshot_path(&config))?;
         }
         if config.appendonly { self.aof.claim_existing(&config) } else { Ok(()) }
     }

@@ -115,9 +115,9 @@ impl Persistence {
 
     /// Follows the replacement of all the data, which an older snapshot would undo at the next start.
     fn supersede_snapshot(&self, ctx: &Ctx) {
+        let mut schedule = self.schedule.lock();
+        schedule.cancel(Task::Save);
         if !ctx.config().save.is_empty() && self.is_loaded() {
-            let mut schedule = self.schedule.lock();
-            schedule.cancel(Task::Save);
             schedule.save.is_incidental = true;
             self.request(&mut schedule, Task::Save);
         }

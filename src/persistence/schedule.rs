@@ -97,6 +97,11 @@ impl Schedule {
         self.running.as_ref().filter(|running| running.task == task)
     }
 
+    /// Whether `task` is running, and has not been cancelled.
+    pub fn is_wanted(&self, task: Task) -> bool {
+        self.running(task).is_some_and(|running| !running.cancel.is_cancelled())
+    }
+
     /// Whether `task` is running, or is about to. A client that has just asked for it must not
     /// take it for finished.
     pub fn is_under_way(&mut self, task: Task) -> bool {

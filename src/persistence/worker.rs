@@ -111,9 +111,13 @@ impl Persistence {
     /// Saves with every turn held, on the worker's thread.
     pub(super) fn save_in_place(&self, ctx: &Ctx) -> io::Result<()> {
         let (engine, path) = (ctx.engine(), snapshot_path(ctx.config()));
-        self.write_snapshot_file(engine, path, present(engine).changes, |file| {
-            snapshot::write_in_place(ctx, file)
-        })?;
+        self.write_snapshot_file(
+            engine,
+            path,
+            present(engine).changes,
+            &Cancel::default(),
+            |file| snapshot::write_in_place(ctx, file),
+        )?;
         let mut schedule = self.schedule.lock();
         schedule.save.forget_failures();
         refuse_writes_if_unsaved(engine, &schedule);
@@ -175,9 +179,11 @@ impl Persistence {
             }
         });
         self.finish(engine, task, cancel, &result);
-        if result.is_err() && cancel.is_cancelled() && self.schedule.lock().save.is_requested {
-            // The save that took this one's place answers them.
+        let is_stopping = engine.conditions().contains(Conditions::SHUTTING_DOWN);
+        if result.is_err() && cancel.is_cancelled() && !is_stopping && !clients.is_empty() {
+            // They asked for a snapshot of some instant after their request, so another will do.
             self.awaiting_save.lock().extend(clients);
+            self.request(&mut self.schedule.lock(), Task::Save);
         } else {
             let reply: Result = result.as_ref().copied().map_err(Error::other);
             clients.into_iter().for_each(|client| _ = client.send(reply.clone()));
@@ -203,7 +209,9 @@ impl Persistence {
 
     fn write_save(&self, engine: &Engine, save: Save, cancel: &Cancel) -> io::Result<()> {
         let Save { snapshot, path, changes } = save;
-        self.write_snapshot_file(engine, path, changes, |file| snapshot.write_to(file, cancel))
+        self.write_snapshot_file(engine, path, changes, cancel, |file| {
+            snapshot.write_to(file, cancel)
+        })
     }
 
     fn write_snapshot_file(
@@ -211,12 +219,16 @@ impl Persistence {
         engine: &Engine,
         path: PathBuf,
         changes: u64,
+        cancel: &Cancel,
         write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     ) -> io::Result<()> {
         self.snapshot_lock.lock().hold(&path)?;
         let mut draft = Draft::of(&path)?;
         write(&mut draft)?;
-        draft.commit()?;
+        // Saves are cancelled under this lock, so none lands after its canceller has been answered.
+        draft.commit_if(|| {
+            Some(self.schedule.lock()).filter(|_| !cancel.is_cancelled()).ok_or_else(Cancel::error)
+        })?;
         self.schedule.lock().saved = Saved { changes, ..present(engine) };
         tracing::info!("Saved the snapshot {}", path.display());
         Ok(())

@@ -12,6 +12,9 @@ use crate::protocol::Frame;
 /// How often to look at the log's progress, which is not announced.
 const POLL_PERIOD: Duration = Duration::from_millis(5);
 
+const NO_LOG: Error =
+    Error::fixed("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+
 pub fn wait(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     refuse_on_replica(
         ctx,
@@ -23,7 +26,7 @@ pub fn wait(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         let replicas = count(state, |replica| replica.has_applied(written.replicas));
         (Frame::Integer(replicas), replicas >= wanted)
     };
-    reply_when_done(ctx, out, timeout_ms, None, progress)
+    reply_when_done(ctx, out, timeout_ms, false, progress)
 }
 
 pub fn waitaof(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
@@ -35,9 +38,7 @@ pub fn waitaof(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and are not propagated.",
     )?;
     if wanted_local > 0 && !ctx.config().appendonly {
-        return Err(Error::fixed(
-            "ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
-        ));
+        return Err(NO_LOG);
     }
     let written = own_writes(ctx);
     let progress = move |engine: &Engine, state: &State| {
@@ -48,7 +49,7 @@ pub fn waitaof(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             local >= wanted_local && replicas >= wanted,
         )
     };
-    reply_when_done(ctx, out, timeout_ms, Some(POLL_PERIOD).filter(|_| wanted_local > 0), progress)
+    reply_when_done(ctx, out, timeout_ms, wanted_local > 0, progress)
 }
 
 fn refuse_on_replica(ctx: &Ctx, text: &'static str) -> Result {
@@ -70,7 +71,7 @@ fn reply_when_done(
     ctx: &mut Ctx,
     out: &mut dyn Reply,
     timeout_ms: u64,
-    poll_period: Option<Duration>,
+    needs_log: bool,
     progress: impl Fn(&Engine, &State) -> (Frame, bool) + Send + Sync + 'static,
 ) -> Result {
     let engine = Arc::clone(ctx.engine());
@@ -85,12 +86,13 @@ fn reply_when_done(
         let (replication, _counted) = (engine.service::<Replication>(), counted);
         let outcome = |state: &State| match progress(&engine, state) {
             _ if state.upstream.is_some() => Some(Err(DEMOTED)),
+            _ if needs_log && !engine.config().appendonly => Some(Err(NO_LOG)),
             (reply, is_enough) => is_enough.then_some(Ok(reply)),
         };
         let done = async {
             loop {
                 if let Ok(outcome) = tokio::time::timeout(
-                    poll_period.unwrap_or(Duration::MAX),
+                    if needs_log { POLL_PERIOD } else { Duration::MAX },
                     replication.until(outcome),
                 )
                 .await

@@ -342,3 +342,13 @@ fn a_torn_end_is_cut_even_if_there_is_no_room_to_keep_it() {
     server.client().check("INCR a -> 2");
     assert!(server.log().contains("18 bytes after that could not be kept"));
 }
+
+#[test]
+fn waitaof_ends_when_the_log_is_turned_off() {
+    let server = logging("no");
+    let (mut waiter, mut admin) = (server.client(), server.client());
+    waiter.check("SET a 1\nWAITAOF 1 0 0 &");
+    admin.await_info("blocked_clients", 1);
+    admin.check("CONFIG SET appendonly no");
+    waiter.check("-> -ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+}

@@ -76,7 +76,7 @@ fn bgsave_holds_its_own_instant_however_slow_the_disk() {
         XACK stream group 1-1
         SWAPDB 0 5
         DEL other
-        FLUSHALL
+        FLUSHDB
         FUNCTION FLUSH
         SET new 1",
     );
@@ -445,4 +445,41 @@ fn check_describes_a_snapshot_or_names_its_fault() {
         !is_sound && report.contains("copy.rdb: at offset 30: the data ends too soon"),
         "{report}"
     );
+}
+
+#[test]
+fn a_running_save_ends_with_flushall_or_bgsave_cancel() {
+    for step in ["FLUSHALL -> OK", "BGSAVE CANCEL -> +Background saving cancelled"] {
+        let server = Server::with_args(&["--rdb-key-save-delay", "1000"]);
+        let mut client = server.client();
+        client.check(&format!("DEBUG POPULATE 100000\nBGSAVE\n{step}"));
+        client.await_save();
+        assert!(!server.dir().join("dump.rdb").exists());
+        assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+        client.check(
+            "BGSAVE CANCEL -> -ERR Background saving is currently not in progress or scheduled
+            BGSAVE CANCEL SCHEDULE -> -ERR syntax error",
+        );
+    }
+}
+
+#[test]
+fn a_scheduled_save_can_be_cancelled() {
+    let server = Server::with_args(&["--rdb-key-save-delay", "1000"]);
+    server.client().check(
+        "DEBUG POPULATE 100000
+        BGREWRITEAOF
+        BGSAVE SCHEDULE -> +Background saving scheduled
+        BGSAVE CANCEL -> +Scheduled background saving cancelled
+        BGSAVE CANCEL -> -ERR Background saving is currently not in progress or scheduled",
+    );
+}
+
+#[test]
+fn a_lock_that_cannot_be_had_stops_no_save() {
+    let mut server = Server::stopped();
+    std::os::unix::fs::symlink("absent/lock", server.dir().join("dump.rdb.lock")).unwrap();
+    server.restart_with(&RULES);
+    server.client().check("SET a 1\nSAVE -> OK\nSET a 2 -> OK");
+    assert_eq!(server.log().matches("Going on without a lock").count(), 1);
 }
