@@ -77,6 +77,11 @@ impl<'a> Page<'a> {
         Ok(page)
     }
 
+    /// How many more items the page would look at.
+    pub fn room(&self) -> usize {
+        self.items_left
+    }
+
     /// Takes steps through one table until the page is full, and returns where to go on from.
     pub fn fill(
         &mut self,

@@ -2,6 +2,8 @@
 
 use crate::engine::kit::*;
 use crate::engine::{Engine, Origin, Shutdown};
+use crate::keyspace::ShardSet;
+use crate::protocol::Frame;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 
@@ -15,7 +17,7 @@ const SHUTDOWN: Flags = Flags::ADMIN
 fn commands() -> Vec<Spec> {
     let wholesale = |spec: Spec| spec.scope(Scope::Everything).categories(Categories::KEYSPACE | Categories::DANGEROUS);
     vec![
-        Spec::new("dbsize", dbsize).flags(Flags::READONLY | Flags::FAST).scope(Scope::Everything).categories(Categories::KEYSPACE)
+        Spec::new("dbsize", dbsize).flags(Flags::READONLY | Flags::FAST).scope(Scope::Chosen(|_, _| ShardSet::EMPTY)).categories(Categories::KEYSPACE)
             .doc("1.0.0", "", "Counts the keys in the database."),
         wholesale(Spec::new("flushdb", flushdb)).arity(-1).flags(Flags::WRITE)
             .doc("1.0.0", "[ASYNC | SYNC]", "Deletes every key in the database."),
@@ -41,7 +43,12 @@ fn commands() -> Vec<Spec> {
 }
 
 fn dbsize(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
-    out.count(ctx.engine().router.all().iter().map(|shard| ctx.db(shard).entries().len()).sum());
+    match ctx.key_count() {
+        Some(count) => out.count(count),
+        None => ctx.defer_to_everything(|ctx| {
+            Frame::Integer(ctx.key_count().expect("every shard is held") as i64)
+        }),
+    }
     Ok(())
 }
 

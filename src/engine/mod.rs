@@ -36,12 +36,15 @@ mod shard;
 mod unit;
 mod upkeep;
 
-pub use self::client::{Buffers, Client, ClientId, Endpoints, Role, TrackingMode, TrackingOptions};
+pub use self::actor::Actor;
+pub use self::client::{
+    Activity, Buffers, Client, ClientId, Endpoints, Role, Total, TrackingMode, TrackingOptions,
+};
 pub use self::command::{
     Access, Categories, Command, CommandTable, Family, Flags, Keys, Positions, Scope, Search, Spec,
 };
 pub use self::dispatch::{Batch, Halt};
-pub use self::hub::{Broker, Conditions, Engine, Shutdown, release_worker};
+pub use self::hub::{Conditions, Engine, Shutdown, release_worker};
 pub use self::journal::{Feeds, Offsets, Sink};
 pub use self::observe::{
     CommandTotals, Counter, LATENCY_BUCKETS, MonitorFilter, Report, Section, SlowCommand, Totals,
@@ -50,5 +53,5 @@ pub use self::observe::{
 pub use self::plugin::{Attempt, BoxFuture, Service, User};
 pub use self::runner::Runner;
 pub use self::session::{Cause, Link, ReplyMode, Session, Socket, Suspension, Transaction};
-pub use self::shard::Shard;
+pub use self::shard::{DbTally, Interest, Shard};
 pub use self::unit::{Ctx, Event, Expiry, Origin, Wait};

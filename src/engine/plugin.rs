@@ -10,6 +10,7 @@ use crate::engine::hub::{Engine, Shutdown};
 use crate::engine::observe::{Report, Section};
 use crate::engine::session::Session;
 use crate::engine::unit::{Ctx, Origin};
+use crate::keyspace::ShardSet;
 use crate::protocol::{Args, Reply, Result};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -19,6 +20,9 @@ pub type Handler = fn(&mut Ctx, Args, &mut dyn Reply) -> Result;
 
 /// Works out a command's flags from its arguments, if they tell more than its row does.
 pub type RefineFlags = fn(&Engine, Args) -> Option<Flags>;
+
+/// Picks the shards for a request, before any is taken. It may pick differently each time.
+pub type ChooseShards = fn(&Ctx, Args) -> ShardSet;
 
 /// A feature's server-wide state. Its commands fetch it with [`Engine::service`].
 pub trait Service: Any + Send + Sync {

@@ -6,6 +6,7 @@ use super::Reply;
 pub enum Frame {
     Simple(&'static str),
     Integer(i64),
+    BulkOrNull(Option<Vec<u8>>),
     Array(Vec<Frame>),
 }
 
@@ -16,6 +17,7 @@ impl Frame {
         match self {
             Self::Simple(text) => out.simple(text.as_bytes()),
             Self::Integer(value) => out.integer(*value),
+            Self::BulkOrNull(bytes) => out.bulk_or_null(bytes.as_deref()),
             Self::Array(items) => {
                 out.array(items.len());
                 items.iter().for_each(|item| item.write(out));

@@ -9,6 +9,8 @@ mod patterns;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
@@ -41,11 +43,22 @@ type Name = Arc<[u8]>;
 /// Subscribers by ID. They lie side by side for fan-out, and leave in constant time.
 type Audience<S> = IndexMap<u64, S, RandomState>;
 
+/// The number of names of each kind that have a subscriber, for readers without the broker's turn.
+#[derive(Clone, Default)]
+pub struct NameCounts(Arc<[AtomicUsize; 3]>);
+
+impl NameCounts {
+    pub fn of(&self, kind: Kind) -> usize {
+        self.0[kind as usize].load(Relaxed)
+    }
+}
+
 pub struct Broker<S: Subscriber> {
     /// One table for each [`Kind`].
     topics: [hashbrown::HashMap<Name, Audience<S>, RandomState>; 3],
     index: PatternIndex,
     encoder: Encoder,
+    name_counts: NameCounts,
 }
 
 impl<S: Subscriber> Default for Broker<S> {
@@ -54,6 +67,7 @@ impl<S: Subscriber> Default for Broker<S> {
             topics: Default::default(),
             index: PatternIndex::default(),
             encoder: Encoder::default(),
+            name_counts: NameCounts::default(),
         }
     }
 }
@@ -63,8 +77,11 @@ impl<S: Subscriber> Broker<S> {
     pub fn subscribe(&mut self, kind: Kind, name: &[u8], subscriber: &S) -> bool {
         let entry = self.topics[kind as usize].raw_entry_mut().from_key(name);
         let (name, audience) = entry.or_insert_with(|| (name.into(), Audience::default()));
-        if kind == Kind::Pattern && audience.is_empty() {
-            self.index.insert(name.clone());
+        if audience.is_empty() {
+            self.name_counts.0[kind as usize].fetch_add(1, Relaxed);
+            if kind == Kind::Pattern {
+                self.index.insert(name.clone());
+            }
         }
         audience.insert(subscriber.id(), subscriber.clone()).is_none()
     }
@@ -76,6 +93,7 @@ impl<S: Subscriber> Broker<S> {
         let was_subscribed = audience.swap_remove(&id).is_some();
         if audience.is_empty() {
             topics.remove(name);
+            self.name_counts.0[kind as usize].fetch_sub(1, Relaxed);
             if topics.len() < topics.capacity() / 8 {
                 topics.shrink_to(topics.len() * 2);
             }
@@ -89,7 +107,7 @@ impl<S: Subscriber> Broker<S> {
     /// Delivers a message to a channel's subscribers, then to those of each matching pattern.
     /// Returns the number of deliveries. `kind` is that of the channel.
     pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
-        let Self { topics, index, encoder } = self;
+        let Self { topics, index, encoder, .. } = self;
         let mut deliveries = 0;
         if let Some(audience) = topics[kind as usize].get(channel) {
             let tag: &[u8] = if kind == Kind::Shard { b"smessage" } else { b"message" };
@@ -130,6 +148,10 @@ impl<S: Subscriber> Broker<S> {
     /// The number of distinct names that have a subscriber.
     pub fn name_count(&self, kind: Kind) -> usize {
         self.topics[kind as usize].len()
+    }
+
+    pub fn name_counts(&self) -> NameCounts {
+        self.name_counts.clone()
     }
 
     /// The names that have a subscriber and match the glob `filter`, in no particular order.

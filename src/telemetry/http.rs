@@ -50,8 +50,8 @@ async fn answer(mut stream: TcpStream, engine: &Engine) -> io::Result<()> {
     let (status, body) =
         match request.as_ref().map(|(method, path)| (method.as_str(), path.as_str())) {
             None => ("400 Bad Request", "bad request\n".into()),
-            Some(("GET" | "HEAD", "/metrics")) => (OK, metrics::scrape(engine).await),
-            Some(("GET" | "HEAD", "/healthz")) => verdict(liveness(engine).await),
+            Some(("GET" | "HEAD", "/metrics")) => (OK, metrics::scrape(engine)),
+            Some(("GET" | "HEAD", "/healthz")) => verdict(liveness(engine)),
             Some(("GET" | "HEAD", "/readyz")) => verdict(readiness(engine)),
             Some(("GET" | "HEAD", _)) => {
                 ("404 Not Found", "try /metrics, /healthz or /readyz\n".into())
@@ -95,13 +95,12 @@ fn verdict(result: Result<(), &str>) -> (&'static str, String) {
 }
 
 /// A restart would only repeat a load, and would lose what a long script has done.
-async fn liveness(engine: &Engine) -> Result<(), &'static str> {
-    let census = &engine.service::<Telemetry>().census;
+fn liveness(engine: &Engine) -> Result<(), &'static str> {
+    let pulse = &engine.service::<Telemetry>().pulse;
     if engine.conditions().intersects(Conditions::BUSY | Conditions::LOADING) {
-        census.excuse_silence();
+        pulse.excuse_silence();
     }
-    let (_, silence) = census.ask(engine).await;
-    if silence > Duration::from_secs(engine.config().stuck_shard_timeout) {
+    if pulse.take(engine) > Duration::from_secs(engine.config().stuck_shard_timeout) {
         Err("a shard is stuck")
     } else {
         Ok(())

@@ -1,22 +1,22 @@
 //! INFO. Fields that describe what Skerry does not have, such as forks, are left out.
 
-use std::fmt::Write;
+use std::cell::OnceCell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Telemetry;
 use super::census::Census;
 use super::memory::Breakdown;
-use crate::config;
 use crate::engine::kit::*;
 use crate::engine::{
-    CommandTotals, Conditions, Counter, Engine, Report, Role, Section, Totals, bucket_bound_nanos,
+    CommandTotals, Conditions, Counter, Engine, Report, Section, Total, Totals, bucket_bound_nanos,
 };
 use crate::identity::REDIS_VERSION;
+use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub fn commands() -> Vec<Spec> {
     vec![
-        Spec::new("info", info).arity(-1).flags(Flags::LOADING | Flags::STALE).scope(Scope::Everything).categories(Categories::DANGEROUS)
+        Spec::new("info", info).arity(-1).flags(Flags::LOADING | Flags::STALE).categories(Categories::DANGEROUS)
             .doc("1.0.0", "[section [section ...]]", "Reports the server's state and statistics."),
     ]
 }
@@ -52,28 +52,36 @@ fn info(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             || is_asked("everything")
             || (is_default && (args.len() == 1 || is_asked("default")))
         {
-            let mut text = format!("# {title}\r\n");
+            let mut text = format!("# {title}\r\n").into_bytes();
             for (name, value) in facts.report(section).0 {
                 // A path or a host name must not be able to start a line of its own.
-                write!(text, "{}\r\n", format!("{name}:{value}").replace(['\r', '\n'], " "))
-                    .expect("writing to a string");
+                let line = name.bytes().chain([b':']).chain(value.bytes());
+                text.extend(
+                    line.map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
+                );
+                text.extend(b"\r\n");
             }
             sections.push(text);
         }
     }
-    out.verbatim(*b"txt", sections.join("\r\n").as_bytes());
+    out.verbatim(*b"txt", &sections.join(&b"\r\n"[..]));
     Ok(())
 }
 
 pub struct Facts<'a> {
     engine: &'a Engine,
     census: &'a Census,
-    pub totals: Totals,
+    totals: OnceCell<Totals>,
 }
 
 impl<'a> Facts<'a> {
     pub fn new(engine: &'a Engine, census: &'a Census) -> Self {
-        Self { engine, census, totals: engine.stats.totals() }
+        Self { engine, census, totals: OnceCell::new() }
+    }
+
+    /// Costly, so that no default section uses it.
+    pub fn totals(&self) -> &Totals {
+        self.totals.get_or_init(|| self.engine.stats.totals())
     }
 
     pub fn report(&self, section: Section) -> Report {
@@ -117,52 +125,24 @@ impl<'a> Facts<'a> {
         report.field("configured_hz", config.hz);
         report.field("threads", config.threads);
         report.field("shards", config.shards);
-        report.field("executable", std::env::current_exe().unwrap_or_default().display());
+        report.field("executable", self.engine.service::<Telemetry>().executable.display());
         report.field("config_file", config.extras.file.clone().unwrap_or_default().display());
     }
 
     fn clients(&self, report: &mut Report) {
-        let clients: Vec<_> = self
-            .engine
-            .all_clients()
-            .iter()
-            .map(|client| {
-                let profile = client.profile();
-                (profile.activity, profile.buffers)
-            })
-            .collect();
-        let activities = || clients.iter().map(|(activity, _)| activity);
-        let buffers = || clients.iter().map(|(_, buffers)| buffers);
-        let [watched_keys, awaited_keys, _] = self.census.interest();
-        report.field(
-            "connected_clients",
-            activities().filter(|activity| activity.role != Role::Replica).count(),
-        );
+        let (roster, census) = (&self.engine.roster, self.census);
+        let [max_input_bytes, max_output_bytes] = roster.recent_peaks();
+        report.field("connected_clients", roster.total(Total::Connected));
         report.field("maxclients", self.engine.config().maxclients);
-        report.field(
-            "client_recent_max_input_buffer",
-            buffers().map(|buffers| buffers.input_capacity).max().unwrap_or(0),
-        );
-        report.field(
-            "client_recent_max_output_buffer",
-            buffers().map(|buffers| buffers.output_bytes).max().unwrap_or(0),
-        );
+        report.field("client_recent_max_input_buffer", max_input_bytes);
+        report.field("client_recent_max_output_buffer", max_output_bytes);
         report.field("blocked_clients", self.engine.blocked_clients());
         report.field("tracking_clients", self.engine.trackers.client_count());
-        report.field(
-            "pubsub_clients",
-            activities().filter(|activity| activity.is_subscriber()).count(),
-        );
-        report.field(
-            "watching_clients",
-            activities().filter(|activity| activity.watched_keys > 0).count(),
-        );
-        report.field("total_watched_keys", watched_keys);
-        report.field("total_blocking_keys", awaited_keys);
-        report.field(
-            "total_blocking_keys_on_nokey",
-            self.census.shards.iter().map(|shard| shard.awaited_on_loss).sum::<usize>(),
-        );
+        report.field("pubsub_clients", roster.total(Total::Subscribed));
+        report.field("watching_clients", roster.total(Total::Watching));
+        report.field("total_watched_keys", census.watched_keys);
+        report.field("total_blocking_keys", census.awaited_keys);
+        report.field("total_blocking_keys_on_nokey", census.keys_awaited_on_loss);
         let conditions = self.engine.conditions();
         let paused = if conditions.contains(Conditions::PAUSED_ALL) {
             "all"
@@ -184,7 +164,7 @@ impl<'a> Facts<'a> {
             ("used_memory", memory.used),
             ("used_memory_rss", memory.resident),
             ("used_memory_peak", memory.peak),
-            ("total_system_memory", config::memory_limit_bytes("/".as_ref()).unwrap_or(0)),
+            ("total_system_memory", self.engine.service::<Telemetry>().system_bytes),
             ("maxmemory", config.maxmemory),
         ] {
             report.size(name, bytes);
@@ -203,12 +183,12 @@ impl<'a> Facts<'a> {
         report.field("mem_clients_normal", memory.clients);
         report.field("mem_allocator", "mimalloc");
         report.field("lazyfree_pending_objects", self.engine.reclaimer.pending());
-        report.field("lazyfreed_objects", self.totals.get(Counter::LazilyFreed));
+        report.field("lazyfreed_objects", self.engine.stats.total(Counter::LazilyFreed));
     }
 
     fn stats(&self, report: &mut Report) {
         let [commands, input, output] = self.engine.service::<Telemetry>().rates();
-        report.field("total_commands_processed", self.totals.calls());
+        report.field("total_commands_processed", self.engine.stats.total(Counter::Calls));
         report.field("instantaneous_ops_per_sec", commands as u64);
         report.field("instantaneous_input_kbps", format_args!("{:.2}", input / 1024.0));
         report.field("instantaneous_output_kbps", format_args!("{:.2}", output / 1024.0));
@@ -231,13 +211,14 @@ impl<'a> Facts<'a> {
             ("pubsub_dropped_subscribers", Counter::DroppedSubscribers),
             ("cross_shard_lock_waits", Counter::CrossShardWaits),
         ] {
-            report.field(name, self.totals.get(counter));
+            report.field(name, self.engine.stats.total(counter));
         }
-        for (name, count) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"]
-            .into_iter()
-            .zip(self.census.subscribed)
-        {
-            report.field(name, count);
+        for (name, kind) in [
+            ("pubsub_channels", Kind::Channel),
+            ("pubsub_patterns", Kind::Pattern),
+            ("pubsubshard_channels", Kind::Shard),
+        ] {
+            report.field(name, self.engine.subscribed_names.of(kind));
         }
         report.field("tracking_total_keys", self.engine.trackers.key_count());
         report.field("tracking_total_items", self.engine.trackers.item_count());
@@ -251,7 +232,7 @@ impl<'a> Facts<'a> {
             .commands()
             .all()
             .iter()
-            .map(|command| (command.name, self.totals.of(command)));
+            .map(|command| (command.name, self.totals().of(command)));
         all.filter(|(_, totals)| totals.calls + totals.rejected > 0)
     }
 
@@ -289,7 +270,7 @@ impl<'a> Facts<'a> {
     }
 
     fn keyspace(&self, report: &mut Report) {
-        for (index, db) in self.census.dbs().iter().enumerate().filter(|(_, db)| db.keys > 0) {
+        for (index, db) in self.census.dbs.iter().enumerate().filter(|(_, db)| db.keys > 0) {
             let mean_expiry_ms =
                 db.total_expiry_ms.checked_div(db.volatile_keys as u128).unwrap_or(0);
             let avg_ttl = mean_expiry_ms.saturating_sub(self.engine.clock.now_ms().into());

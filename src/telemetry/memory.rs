@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Telemetry;
-use super::census::{Census, DbCensus};
+use super::census::Census;
 use crate::engine::kit::*;
-use crate::engine::{Engine, Role};
+use crate::engine::{DbTally, Engine, Total};
 use crate::memory;
 
 #[rustfmt::skip]
@@ -14,9 +14,9 @@ pub fn commands() -> Vec<Spec> {
         Spec::container("memory").doc("4.0.0", "", "Memory diagnostics."),
         Spec::new("memory|usage", usage).arity(-3).flags(Flags::READONLY).key(2, Access::INSPECT)
             .doc("4.0.0", "key [SAMPLES count]", "Tells how many bytes a key and its value take."),
-        Spec::new("memory|stats", stats).arity(2).scope(Scope::Everything)
+        Spec::new("memory|stats", stats).arity(2)
             .doc("4.0.0", "", "Breaks down the memory in use."),
-        Spec::new("memory|doctor", doctor).arity(2).scope(Scope::Everything)
+        Spec::new("memory|doctor", doctor).arity(2)
             .doc("4.0.0", "", "Points out memory problems in words."),
         Spec::new("memory|malloc-stats", malloc_stats).arity(2)
             .doc("4.0.0", "", "Tells what the allocator holds."),
@@ -35,28 +35,21 @@ pub struct Breakdown {
     pub replicas: u64,
     /// The log's buffer and the replication backlog.
     pub journal: u64,
-    pub dbs: Vec<DbCensus>,
+    pub dbs: Vec<DbTally>,
 }
 
 impl Breakdown {
     pub fn new(engine: &Engine, census: &Census) -> Self {
         let (used, peak) = (memory::used_bytes(), memory::peak_bytes());
-        let (mut clients, mut replicas) = (0, 0);
-        for client in engine.all_clients() {
-            let profile = client.profile();
-            let total =
-                if profile.activity.role == Role::Replica { &mut replicas } else { &mut clients };
-            *total += (profile.buffers.input_capacity + profile.buffers.output_capacity) as u64;
-        }
         Self {
             used,
             peak,
             resident: memory::resident_bytes().unwrap_or(used),
             startup: engine.service::<Telemetry>().startup_bytes.load(Relaxed),
-            clients,
-            replicas,
+            clients: engine.roster.total(Total::ClientBytes) as u64,
+            replicas: engine.roster.total(Total::ReplicaBytes) as u64,
             journal: engine.journal.buffered_bytes(),
-            dbs: census.dbs(),
+            dbs: census.dbs.clone(),
         }
     }
 

@@ -91,9 +91,9 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
 
 type Info = HashMap<String, String>;
 
-pub async fn scrape(engine: &Engine) -> String {
+pub fn scrape(engine: &Engine) -> String {
     let telemetry = engine.service::<Telemetry>();
-    let (census, _) = telemetry.census.ask(engine).await;
+    let census = Census::of(engine);
     let facts = Facts::new(engine, &census);
     let is_wanted =
         |section: &Section| !matches!(section, Section::Commandstats | Section::Latencystats);
@@ -156,7 +156,8 @@ fn instance(page: &mut Exposition, engine: &Engine, info: &Info) {
 fn keys(page: &mut Exposition, engine: &Engine, census: &Census, facts: &Facts<'_>) {
     /// Empty databases are listed only this far, so that `databases` cannot inflate the page.
     const ALWAYS_LISTED: usize = 16;
-    let dbs = census.dbs();
+    let mut dbs = census.dbs.clone();
+    dbs.resize(dbs.len().max(ALWAYS_LISTED.min(engine.config().databases)), Default::default());
     let dbs = || {
         dbs.iter()
             .enumerate()
@@ -173,19 +174,18 @@ fn keys(page: &mut Exposition, engine: &Engine, census: &Census, facts: &Facts<'
     let shards = || {
         engine.router.all().iter().map(|shard| (vec![("shard", shard.index().to_string())], shard))
     };
-    let keys_of = |index: usize| census.shards[index].dbs.iter().map(|db| db.keys).sum::<usize>();
     page.family(
         "skerry_shard_keys",
         "Keys on each shard.",
-        shards().map(|(labels, shard)| (labels, keys_of(shard.index()))),
+        shards().map(|(labels, shard)| (labels, census.keys_by_shard[shard.index()])),
     );
-    let contention = shards().map(|(labels, shard)| (labels, facts.totals.waits(shard)));
+    let contention = shards().map(|(labels, shard)| (labels, facts.totals().waits(shard)));
     page.family(
         "skerry_shard_contention_total",
         "Times that a command found the shard busy.",
         contention,
     );
-    let waited = secs(facts.totals.get(Counter::CrossShardWaitNanos));
+    let waited = secs(facts.totals().get(Counter::CrossShardWaitNanos));
     page.single(
         "skerry_cross_shard_lock_wait_seconds_total",
         "Time that units of several shards have waited.",

@@ -11,10 +11,12 @@ mod latency;
 mod memory;
 mod metrics;
 mod monitor;
+mod pulse;
 mod slowlog;
 mod streams;
 
 use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,8 +24,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use self::census::CensusTaker;
 use self::latency::Spikes;
+use self::pulse::Pulse;
 use self::slowlog::Slowlog;
 use self::streams::StreamGauges;
 use crate::engine::{Categories, Counter, Engine, Family, Service};
@@ -49,12 +51,15 @@ const RATE_SAMPLES: usize = 4;
 pub struct Telemetry {
     /// Identifies this run of the process.
     run_id: String,
+    executable: PathBuf,
+    /// What the container or the machine allowed at start-up.
+    system_bytes: u64,
     startup_bytes: AtomicU64,
     slowlog: Mutex<Slowlog>,
     spikes: Mutex<Spikes>,
     /// Commands run, bytes read and bytes written, at the last few samples.
     traffic: Mutex<VecDeque<(Instant, [u64; 3])>>,
-    census: CensusTaker,
+    pulse: Pulse,
     streams: StreamGauges,
 }
 
@@ -62,11 +67,13 @@ impl Default for Telemetry {
     fn default() -> Self {
         Self {
             run_id: crate::identity::random_id(),
+            executable: std::env::current_exe().unwrap_or_default(),
+            system_bytes: crate::config::memory_limit_bytes("/".as_ref()).unwrap_or(0),
             startup_bytes: AtomicU64::default(),
             slowlog: Mutex::default(),
             spikes: Mutex::default(),
             traffic: Mutex::default(),
-            census: CensusTaker::default(),
+            pulse: Pulse::default(),
             streams: StreamGauges::default(),
         }
     }
@@ -91,13 +98,10 @@ impl Telemetry {
     }
 
     fn sample_traffic(&self, engine: &Engine) {
-        let totals = engine.stats.totals();
+        let counters = [Counter::Calls, Counter::InputBytes, Counter::OutputBytes];
         let mut traffic = self.traffic.lock();
         traffic.truncate(RATE_SAMPLES - 1);
-        traffic.push_front((
-            Instant::now(),
-            [totals.calls(), totals.get(Counter::InputBytes), totals.get(Counter::OutputBytes)],
-        ));
+        traffic.push_front((Instant::now(), counters.map(|counter| engine.stats.total(counter))));
     }
 
     /// Commands, bytes read and bytes written per second, lately.

@@ -6,6 +6,7 @@ mod acl;
 mod acl_walk;
 mod aof;
 mod bitmap;
+mod census;
 mod client;
 mod command_table;
 mod concurrency;

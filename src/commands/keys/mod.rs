@@ -49,9 +49,9 @@ fn commands() -> Vec<Spec> {
             .doc("1.0.0", "key db", "Moves a key to another database, if its name is free there."),
         Spec::new("keys", listing::keys).arity(2).flags(read).categories(Categories::DANGEROUS).scope(Scope::Everything)
             .doc("1.0.0", "pattern", "Lists every key that matches a pattern."),
-        Spec::new("scan", listing::scan).arity(-2).flags(read).scope(Scope::Everything)
+        Spec::new("scan", listing::scan).arity(-2).flags(read).scope(Scope::Chosen(listing::shards_to_scan))
             .doc("2.8.0", "cursor [MATCH pattern] [COUNT count] [TYPE type]", "Lists keys a page at a time."),
-        Spec::new("randomkey", listing::randomkey).arity(1).flags(read).scope(Scope::Everything)
+        Spec::new("randomkey", listing::randomkey).arity(1).flags(read).scope(Scope::Chosen(listing::random_shard))
             .doc("1.0.0", "", "Picks a key at random."),
         expiring(Spec::new("expire", |ctx, args, out| expire(ctx, args, out, InSecs)))
             .doc("1.0.0", "key seconds [NX | XX | GT | LT]", "Makes a key expire after some seconds."),

@@ -3,18 +3,21 @@
 //! Everything else about a client is in its session, which needs no lock.
 
 mod describe;
+mod roster;
 mod tracking;
 mod waiter;
 
-use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::task::{Poll, Waker};
+use std::{fmt, mem};
 
 use parking_lot::{Mutex, MutexGuard};
 
+use self::roster::Share;
+pub use self::roster::{Roster, Total};
 pub use self::tracking::{Trackers, TrackingMode, TrackingOptions};
 pub use self::waiter::{BlockedCount, WaitState, Waiter};
 use crate::engine::command::Command;
@@ -66,6 +69,8 @@ pub struct Profile {
     pub(super) waiter: Option<Arc<Waiter>>,
     pub activity: Activity,
     pub buffers: Buffers,
+    /// What the roster has counted for it.
+    share: Share,
 }
 
 /// A copy of the session's state, which it publishes after each batch of commands.
@@ -122,10 +127,19 @@ pub struct Client {
     is_closed: AtomicBool,
     is_resp3: AtomicBool,
     profile: Mutex<Profile>,
+    /// The server's own sessions are on none.
+    roster: Option<Arc<Roster>>,
+    /// The janitor will visit it in its next round.
+    is_laden: AtomicBool,
 }
 
 impl Client {
-    pub(super) fn new(id: ClientId, endpoints: Endpoints, created_ms: u64) -> Self {
+    pub(super) fn new(
+        id: ClientId,
+        endpoints: Endpoints,
+        created_ms: u64,
+        roster: Option<Arc<Roster>>,
+    ) -> Self {
         Self {
             id,
             endpoints,
@@ -137,12 +151,30 @@ impl Client {
             is_closed: AtomicBool::new(false),
             is_resp3: AtomicBool::new(false),
             profile: Mutex::default(),
+            roster,
+            is_laden: AtomicBool::new(false),
         }
     }
 
     /// Never take a turn or another client's profile while holding this.
     pub fn profile(&self) -> MutexGuard<'_, Profile> {
         self.profile.lock()
+    }
+
+    /// Updates what others can see, and the totals over all clients.
+    #[inline]
+    pub(super) fn publish(self: &Arc<Self>, activity: Activity, buffers: Option<Buffers>) {
+        let mut profile = self.profile();
+        let buffers = buffers.unwrap_or(profile.buffers);
+        (profile.activity, profile.buffers) = (activity, buffers);
+        let Some(roster) = self.roster.as_ref().filter(|_| !self.is_closed()) else { return };
+        let share = Share::of(&activity, &buffers);
+        if share != profile.share {
+            roster.exchange(mem::replace(&mut profile.share, share), share);
+        }
+        if buffers.input_capacity + buffers.output_bytes > 0 {
+            roster.note_buffers(self, &buffers);
+        }
     }
 
     #[inline]
@@ -178,11 +210,14 @@ impl Client {
     }
 
     /// Moves the queued frames to the end of `output`.
-    pub fn collect_mail(&self, output: &mut Vec<u8>) {
+    pub fn collect_mail(self: &Arc<Self>, output: &mut Vec<u8>) {
         let mut outbox = self.outbox.lock();
         self.has_mail.store(false, Relaxed);
-        let len = outbox.held_from.as_mut().map(std::mem::take).unwrap_or(outbox.frames.len());
+        let len = outbox.held_from.as_mut().map(mem::take).unwrap_or(outbox.frames.len());
         output.extend_from_slice(outbox.frames.drain(..len).as_slice());
+        if let Some(roster) = self.roster.as_ref().filter(|_| len > 0) {
+            roster.note_laden(self);
+        }
     }
 
     /// Keeps back whatever is pushed from now on, so that a reply can go out before it.
@@ -234,8 +269,16 @@ impl Client {
 
     /// Disconnects the client. It runs no further command, and takes no element.
     pub fn close(&self) {
-        self.is_closed.store(true, Release);
+        self.strike_off();
         self.outbox.lock().waker.iter().for_each(Waker::wake_by_ref);
+    }
+
+    /// Marks the client as closed, and takes it out of the totals for good.
+    pub(super) fn strike_off(&self) {
+        self.is_closed.store(true, Release);
+        if let Some(roster) = &self.roster {
+            roster.exchange(mem::take(&mut self.profile().share), Share::default());
+        }
     }
 
     #[inline]

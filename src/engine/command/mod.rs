@@ -8,7 +8,7 @@ use bitflags::bitflags;
 
 pub use self::keys::{Access, Keys, Positions, Search};
 pub use self::table::{Command, CommandTable};
-use crate::engine::plugin::{Handler, RefineFlags};
+use crate::engine::plugin::{ChooseShards, Handler, RefineFlags};
 use crate::protocol::Args;
 
 bitflags! {
@@ -91,6 +91,9 @@ pub enum Scope {
     Everything,
     /// Everything if the test passes, and otherwise the shards of its keys.
     EverythingIf(fn(Args) -> bool),
+    /// Everything inside a transaction or a script. As a request of its own, just the shards that
+    /// the function picks, and the command makes do with whichever it then holds.
+    Chosen(ChooseShards),
     /// Whatever the queued commands and the watched keys need.
     Transaction,
 }

@@ -177,6 +177,7 @@ impl Runner<'_> {
     fn reach_for(&self, command: &Command, request: &Request<'_>) -> Reach {
         match command.scope {
             Scope::Transaction => self.session.transaction_reach(),
+            Scope::Chosen(choose) => Reach { shards: choose(self, request.args), broker: false },
             _ => request.reach,
         }
     }
@@ -185,6 +186,7 @@ impl Runner<'_> {
     #[inline]
     fn may_wake_linked_waiter(&self, command: &Command, request: &Request<'_>) -> bool {
         self.shards.held() != self.engine.router.all()
+            && !matches!(command.scope, Scope::Chosen(_))
             && (self.reach_for(command, request).shards.iter())
                 .any(|shard| self.shards.get(shard).waiters.any_linked())
             && self.may_touch_linked_key(command, request.args)

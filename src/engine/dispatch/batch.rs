@@ -9,7 +9,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use crate::engine::actor::Reach;
-use crate::engine::command::Command;
+use crate::engine::command::{Command, Scope};
 use crate::engine::hub::Engine;
 use crate::engine::runner::Runner;
 use crate::engine::unit::{Ctx, RoutedKey};
@@ -152,7 +152,15 @@ impl<'a> Batch<'a> {
     }
 
     fn whole_reach(&self) -> Reach {
-        self.requests.iter().fold(Reach::NOTHING, |all, request| all.union(request.reach))
+        self.known_reaches().fold(Reach::NOTHING, Reach::union)
+    }
+
+    /// Leaves out the requests that choose their shards as they come to run.
+    fn known_reaches(&self) -> impl Iterator<Item = Reach> {
+        let chooses = |command: &Command| matches!(command.scope, Scope::Chosen(_));
+        let known =
+            self.requests.iter().filter(move |request| !request.command.is_some_and(chooses));
+        known.map(|request| request.reach)
     }
 
     /// Whether two workers with such batches would meet on nearly every command, because all the
@@ -161,7 +169,7 @@ impl<'a> Batch<'a> {
     fn is_contentious(&self) -> bool {
         let is_wide = |shards: ShardSet| !shards.is_empty() && shards.only().is_none();
         !is_wide(self.whole_reach().shards)
-            || self.requests.iter().any(|request| is_wide(request.reach.shards))
+            || self.known_reaches().any(|reach| is_wide(reach.shards))
     }
 
     fn prefetch_held(&self, ctx: &Ctx) {

@@ -22,14 +22,15 @@ pub use self::lifecycle::Shutdown;
 use self::reclaim::Reclaimer;
 use crate::config::Config;
 use crate::engine::actor::{Actor, Reach};
-use crate::engine::client::{BlockedCount, Client, ClientId, Trackers, WaitState, Waiter};
+use crate::engine::client::{BlockedCount, Client, ClientId, Roster, Trackers, WaitState, Waiter};
 use crate::engine::command::{Command, CommandTable, Scope};
 use crate::engine::journal::Journal;
 use crate::engine::observe::{Monitors, SlowCommands, Stats};
 use crate::engine::plugin::Service;
-use crate::engine::shard::Shard;
+use crate::engine::shard::{Shard, Tally};
 use crate::keyspace::{Router, ShardId, ShardSet};
 use crate::protocol::{Args, Error, Reply, RespWriter};
+use crate::pubsub::NameCounts;
 
 /// The state of the broker actor.
 pub type Broker = crate::pubsub::Broker<Arc<Client>>;
@@ -37,7 +38,9 @@ pub type Broker = crate::pubsub::Broker<Arc<Client>>;
 pub struct Engine {
     pub router: Router,
     pub broker: Actor<Broker>,
+    pub subscribed_names: NameCounts,
     pub clients: DashMap<ClientId, Arc<Client>>,
+    pub roster: Arc<Roster>,
     pub gate: Gate,
     pub journal: Journal,
     pub stats: Stats,
@@ -49,6 +52,7 @@ pub struct Engine {
     /// Where background tasks run. It also answers probes, so nothing on it may block.
     pub control: Handle,
     pub(super) shards: Box<[Actor<Shard>]>,
+    pub(super) tallies: Box<[Arc<Tally>]>,
     commands: &'static CommandTable,
     services: Vec<(TypeId, Box<dyn Service>)>,
     config: ArcSwap<Config>,
@@ -67,10 +71,15 @@ impl Engine {
     ) -> Arc<Self> {
         let type_of = |service: &dyn Any| service.type_id();
         let stats = Stats::new(config.threads, commands.all().len());
+        let broker = Broker::default();
+        let tallies: Box<[_]> =
+            (0..config.shards).map(|_| Arc::new(Tally::new(config.databases))).collect();
         Arc::new(Self {
             router: Router::new(config.shards),
-            broker: Actor::new(Broker::default()),
+            subscribed_names: broker.name_counts(),
+            broker: Actor::new(broker),
             clients: DashMap::new(),
+            roster: Arc::default(),
             gate: Gate::default(),
             journal: Journal::default(),
             reclaimer: Reclaimer::start(stats.shared()),
@@ -82,7 +91,11 @@ impl Engine {
             blocked_clients: Arc::default(),
             lifecycle: Default::default(),
             control,
-            shards: (0..config.shards).map(|_| Actor::new(Shard::new(config.databases))).collect(),
+            shards: tallies
+                .iter()
+                .map(|tally| Actor::new(Shard::new(config.databases, tally)))
+                .collect(),
+            tallies,
             commands,
             services: services.into_iter().map(|service| (type_of(&*service), service)).collect(),
             config: ArcSwap::from_pointee(config),
@@ -99,6 +112,11 @@ impl Engine {
     #[inline]
     pub fn shard(&self, id: ShardId) -> &Actor<Shard> {
         &self.shards[id.index()]
+    }
+
+    /// A shard's counts, for which no turn is needed.
+    pub fn tally(&self, id: ShardId) -> &Tally {
+        &self.tallies[id.index()]
     }
 
     #[inline]
@@ -123,7 +141,7 @@ impl Engine {
             }
         }
         match command.scope {
-            Scope::Everything => self.everything(),
+            Scope::Everything | Scope::Chosen(_) => self.everything(),
             Scope::EverythingIf(test) if test(args) => self.everything(),
             Scope::Broker => Reach { shards, broker: true },
             Scope::Keys | Scope::EverythingIf(_) | Scope::Transaction => {
@@ -212,6 +230,10 @@ impl Engine {
     #[inline]
     pub(super) fn config_version(&self) -> u64 {
         self.config_version.load(Acquire)
+    }
+
+    pub fn last_client_id(&self) -> ClientId {
+        ClientId(self.last_client_id.load(Relaxed))
     }
 
     pub(super) fn next_client_id(&self) -> ClientId {

@@ -21,6 +21,7 @@ const FIRST_BUCKET_BITS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub enum Counter {
+    Calls,
     ConnectionsReceived,
     ConnectionsRejected,
     InputBytes,
@@ -76,6 +77,7 @@ impl Counters {
     pub(in crate::engine) fn record_call(&self, command: &Command, nanos: u64) {
         let bits = (u64::BITS - nanos.leading_zeros()) as usize;
         let bucket = bits.saturating_sub(FIRST_BUCKET_BITS).min(LATENCY_BUCKETS - 1);
+        self.add(Counter::Calls, 1);
         self.add_at(row_of(command) + NANOS, nanos);
         self.add_at(row_of(command) + HISTOGRAM + bucket, 1);
     }
@@ -138,7 +140,7 @@ impl Stats {
         self.sum_at(counter as usize)
     }
 
-    /// Every count since the last reset.
+    /// Every count since the last reset. There are thousands for each worker.
     pub fn totals(&self) -> Totals {
         let baseline = self.baseline.lock();
         Totals(
@@ -148,6 +150,12 @@ impl Stats {
                 .map(|(index, base)| self.sum_at(index).saturating_sub(*base))
                 .collect(),
         )
+    }
+
+    /// One count since the last reset.
+    pub fn total(&self, counter: Counter) -> u64 {
+        let base = self.baseline.lock()[counter as usize];
+        self.since_start(counter).saturating_sub(base)
     }
 
     pub fn errors(&self) -> BTreeMap<Vec<u8>, u64> {
@@ -212,10 +220,6 @@ impl Totals {
             failed: row[FAILED],
             histogram,
         }
-    }
-
-    pub fn calls(&self) -> u64 {
-        self.0[COMMAND_ROWS..].chunks(ROW_LEN).flat_map(|row| &row[HISTOGRAM..]).sum()
     }
 }
 

@@ -89,14 +89,14 @@ pub struct Session {
 impl Session {
     /// A session for the server's own work. It is unrestricted and not listed among the clients.
     pub fn internal(engine: &Arc<Engine>, role: Role) -> Self {
-        let client = Arc::new(Client::new(ClientId(0), Endpoints::default(), 0));
+        let client = Arc::new(Client::new(ClientId(0), Endpoints::default(), 0, None));
         Self::new(engine, client, role, engine.stats.shared())
     }
 
     /// A session for a connection that runs on worker number `worker`, or on none of them.
     pub fn connected(engine: &Arc<Engine>, endpoints: Endpoints, worker: Option<usize>) -> Self {
-        let client =
-            Arc::new(Client::new(engine.next_client_id(), endpoints, engine.clock.now_ms()));
+        let (id, roster) = (engine.next_client_id(), Some(engine.roster.clone()));
+        let client = Arc::new(Client::new(id, endpoints, engine.clock.now_ms(), roster));
         let counters =
             worker.map_or_else(|| engine.stats.shared(), |worker| engine.stats.of_worker(worker));
         let session = Self::new(engine, client.clone(), Role::Client, counters);
@@ -197,9 +197,7 @@ impl Session {
 
     /// Updates what other clients can see of this one.
     pub fn publish(&self, buffers: Option<Buffers>) {
-        let mut profile = self.client.profile();
-        profile.buffers = buffers.unwrap_or(profile.buffers);
-        profile.activity = Activity {
+        let activity = Activity {
             role: self.role,
             db: self.db,
             last_command: self.last_command,
@@ -213,6 +211,7 @@ impl Session {
             no_evict: self.no_evict,
             no_touch: self.no_touch,
         };
+        self.client.publish(activity, buffers);
     }
 
     /// Returns to the state of a new connection, except for the user and the protocol.
@@ -242,6 +241,7 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.suspension = None;
         self.reset();
+        self.client.strike_off();
         self.engine.clients.remove(&self.client.id);
     }
 }

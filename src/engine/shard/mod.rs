@@ -1,10 +1,14 @@
 //! The state of one shard actor: its keys, and the clients that have an interest in them.
 
+mod tally;
 mod waiters;
 mod watchers;
 
+use std::sync::Arc;
+
 use hashbrown::{Equivalent, HashMap, HashSet};
 
+pub use self::tally::{DbTally, Interest, Tally};
 use self::waiters::Waiters;
 use self::watchers::Watchers;
 use crate::engine::client::ClientId;
@@ -15,31 +19,24 @@ pub struct Shard {
     pub(super) watchers: Watchers,
     pub(super) waiters: Waiters,
     pub(super) tracked: TrackedKeys,
+    pub(super) tally: Arc<Tally>,
 }
 
 impl Shard {
-    pub(super) fn new(databases: usize) -> Self {
+    pub(super) fn new(databases: usize, tally: &Arc<Tally>) -> Self {
         Self {
             keyspace: Keyspace::new(databases),
-            watchers: Watchers::default(),
-            waiters: Waiters::default(),
+            watchers: Watchers::new(tally.clone()),
+            waiters: Waiters::new(tally.clone()),
             tracked: TrackedKeys::default(),
+            tally: tally.clone(),
         }
-    }
-
-    /// The numbers of keys that are watched, waited for and tracked.
-    pub fn interest(&self) -> [usize; 3] {
-        [self.watchers.keys().len(), self.waiters.keys().len(), self.tracked.len()]
-    }
-
-    pub fn keys_awaited_on_loss(&self) -> usize {
-        self.waiters.keys_awaited_on_loss()
     }
 
     /// Whether a change to some key here might concern a client.
     #[inline]
     pub(super) fn is_observed(&self) -> bool {
-        self.interest() != [0; 3]
+        self.watchers.keys().len() + self.waiters.keys().len() + self.tracked.len() > 0
     }
 }
 

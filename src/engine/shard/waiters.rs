@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::{DbKey, DbKeyRef, KeyMap};
+use super::{DbKey, DbKeyRef, KeyMap, Tally};
 use crate::engine::client::Waiter;
 use crate::value::Type;
 
@@ -14,20 +15,20 @@ struct Queue {
     waking_on_loss: usize,
 }
 
-#[derive(Default)]
 pub(in crate::engine) struct Waiters {
     queues: KeyMap<Queue>,
     linked: usize,
+    tally: Arc<Tally>,
 }
 
 impl Waiters {
+    pub fn new(tally: Arc<Tally>) -> Self {
+        Self { queues: KeyMap::default(), linked: 0, tally }
+    }
+
     #[inline]
     pub fn keys(&self) -> impl ExactSizeIterator<Item = &DbKey> {
         self.queues.keys()
-    }
-
-    pub fn keys_awaited_on_loss(&self) -> usize {
-        self.queues.values().filter(|queue| queue.waking_on_loss > 0).count()
     }
 
     pub fn contains(&self, key: &DbKey) -> bool {
@@ -49,7 +50,11 @@ impl Waiters {
             queue.waking_on_loss += usize::from(waiter.wake_on_loss);
             queue.linked += usize::from(waiter.is_linked);
             self.linked += usize::from(waiter.is_linked);
+            if waiter.wake_on_loss && queue.waking_on_loss == 1 {
+                self.tally.interest.keys_awaited_on_loss.fetch_add(1, Relaxed);
+            }
         }
+        self.tally.interest.awaited_keys.store(self.queues.len(), Relaxed);
     }
 
     pub fn remove(&mut self, key: &[u8], waiter: &Waiter) {
@@ -59,9 +64,13 @@ impl Waiters {
             queue.waking_on_loss -= usize::from(waiter.wake_on_loss);
             queue.linked -= usize::from(waiter.is_linked);
             self.linked -= usize::from(waiter.is_linked);
+            if waiter.wake_on_loss && queue.waking_on_loss == 0 {
+                self.tally.interest.keys_awaited_on_loss.fetch_sub(1, Relaxed);
+            }
         }
         if queue.by_ticket.is_empty() {
             self.queues.remove(&key);
+            self.tally.interest.awaited_keys.store(self.queues.len(), Relaxed);
         }
     }
 

@@ -2,35 +2,52 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use smallvec::SmallVec;
+use hashbrown::HashMap;
 
-use super::{DbKey, KeyMap};
+use super::{DbKey, KeyMap, Tally};
 
-#[derive(Default)]
-pub(in crate::engine) struct Watchers(KeyMap<SmallVec<[Arc<AtomicBool>; 1]>>);
+type Flag = Arc<AtomicBool>;
+
+pub(in crate::engine) struct Watchers {
+    /// Each key's flags, by address, so that one of many leaves in constant time.
+    flags: KeyMap<HashMap<usize, Flag>>,
+    tally: Arc<Tally>,
+}
 
 impl Watchers {
+    pub fn new(tally: Arc<Tally>) -> Self {
+        Self { flags: KeyMap::default(), tally }
+    }
+
     #[inline]
     pub fn keys(&self) -> impl ExactSizeIterator<Item = &DbKey> {
-        self.0.keys()
+        self.flags.keys()
     }
 
     /// A watch trips only once, so it is forgotten as it does.
     pub fn trip(&mut self, key: &DbKey) {
-        self.0.remove(key).into_iter().flatten().for_each(|touched| touched.store(true, Release));
+        let Some(flags) = self.flags.remove(key) else { return };
+        flags.values().for_each(|touched| touched.store(true, Release));
+        self.publish();
     }
 
-    pub fn add(&mut self, key: DbKey, touched: &Arc<AtomicBool>) {
-        self.0.entry(key).or_default().push(touched.clone());
+    pub fn add(&mut self, key: DbKey, touched: &Flag) {
+        self.flags.entry(key).or_default().insert(Arc::as_ptr(touched).addr(), touched.clone());
+        self.publish();
     }
 
-    pub fn remove(&mut self, key: &DbKey, touched: &Arc<AtomicBool>) {
-        let Some(watches) = self.0.get_mut(key) else { return };
-        watches.retain(|other| !Arc::ptr_eq(other, touched));
-        if watches.is_empty() {
-            self.0.remove(key);
+    pub fn remove(&mut self, key: &DbKey, touched: &Flag) {
+        let Some(flags) = self.flags.get_mut(key) else { return };
+        flags.remove(&Arc::as_ptr(touched).addr());
+        if flags.is_empty() {
+            self.flags.remove(key);
+            self.publish();
         }
+    }
+
+    fn publish(&self) {
+        self.tally.interest.watched_keys.store(self.flags.len(), Relaxed);
     }
 }

@@ -42,6 +42,7 @@ impl Ctx<'_> {
                 let notices =
                     self.exchange_notices(shard, db, &self.shards.get(shard).keyspace.dbs()[other]);
                 self.session.effects.notices.extend(notices);
+                self.altered.add(shard, db);
             }
             self.keyspace_mut(shard).dbs_mut().swap(first, second);
         }
@@ -58,6 +59,7 @@ impl Ctx<'_> {
     fn replace_db(&mut self, shard: ShardId, db: usize, contents: Db, lazily: bool) {
         let notices = self.exchange_notices(shard, db, &contents);
         self.session.effects.notices.extend(notices);
+        self.altered.add(shard, db);
         let old = mem::replace(&mut self.keyspace_mut(shard).dbs_mut()[db], contents);
         self.session.effects.changes += old.entries().len() as u64;
         match &mut self.undo {

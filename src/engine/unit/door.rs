@@ -317,6 +317,7 @@ impl Ctx<'_> {
     /// Comes before every change to a key. The database itself looks after a running snapshot.
     #[inline]
     pub(super) fn before_change(&mut self, place: Place, key: &[u8]) {
+        self.altered.add(place.shard, self.session.db);
         if self.undo.is_some() {
             self.remember_for_rollback(place, key);
         }

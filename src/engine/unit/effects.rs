@@ -168,7 +168,8 @@ impl Ctx<'_> {
             self.engine.journal.append(&session.effects.journal, &mut session.journaled);
             session.effects.journal.truncate(0);
         }
-        if !session.effects.notices.is_empty() {
+        self.publish_tallies();
+        if !self.session.effects.notices.is_empty() {
             self.send_notices();
         }
     }

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | [`call`] | running one command, and accounting for it |
 //! | [`door`], [`edit`], [`databases`], [`expiry`] | reading and changing keys |
-//! | [`effects`], [`tracking`] | telling others of it |
+//! | [`effects`], [`tracking`], [`tally`] | telling others of it |
 //! | [`undo`] | taking it back |
 //! | [`block`], [`transaction`] | waiting for a key; WATCH and EXEC |
 //!
@@ -18,6 +18,7 @@ mod door;
 mod edit;
 mod effects;
 mod expiry;
+mod tally;
 mod tracking;
 mod transaction;
 mod undo;
@@ -59,6 +60,7 @@ pub struct Ctx<'a> {
     now_us: u64,
     now_ms: u64,
     feeds: Feeds,
+    altered: tally::Altered,
     pub(super) was_out_of_memory: bool,
     undo: Option<Box<undo::UndoLog>>,
     /// A stand-in for a hash whose expired fields cannot be removed here, or not all at once.
@@ -83,6 +85,7 @@ impl<'a> Ctx<'a> {
             now_us: 0,
             now_ms: 0,
             feeds: Feeds::all(),
+            altered: tally::Altered::default(),
             was_out_of_memory: false,
             undo: None,
             stand_in: None,
