@@ -28,12 +28,12 @@ fn pfadd(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let max_sparse_bytes = ctx.config().hll_sparse_max_bytes;
     let mut string = ctx.edit_or_create::<Str>(args[1])?;
     if string.is_new() {
-        *string = hyperloglog::empty();
+        *string = hyperloglog::empty().into();
     }
-    let news = counter(&*string)?.news(&args[2..]).map_err(|Corrupt| CORRUPT)?;
+    let news = counter(&string[..])?.news(&args[2..]).map_err(|Corrupt| CORRUPT)?;
     let has_changed = string.is_new() || !news.is_empty();
     if has_changed {
-        counter(&mut *string)?.record(news, max_sparse_bytes);
+        counter(string.whole_mut())?.record(news, max_sparse_bytes);
     }
     string.commit_if(has_changed, PFADD);
     out.integer(has_changed.into());
@@ -61,7 +61,7 @@ fn count_and_cache(ctx: &mut Ctx, key: &[u8]) -> Result<u64> {
     if ctx.admit(Flags::WRITE).is_ok()
         && let Some(mut string) = ctx.edit::<Str>(key)?
     {
-        counter(&mut *string)?.cache_count(count);
+        counter(string.whole_mut())?.cache_count(count);
         string.commit_all(&[]);
     }
     Ok(count)
@@ -72,9 +72,9 @@ fn pfmerge(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let union = Union::of(ctx, &args[1..])?;
     let mut string = ctx.edit_or_create::<Str>(args[1])?;
     if string.is_new() {
-        *string = hyperloglog::empty();
+        *string = hyperloglog::empty().into();
     }
-    let mut destination = counter(&mut *string)?;
+    let mut destination = counter(string.whole_mut())?;
     if union.has_dense_part {
         destination.store_dense(&union.registers);
     } else {

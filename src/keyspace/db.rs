@@ -334,7 +334,7 @@ mod tests {
                 model.get_mut(&key).unwrap().1 = expiry;
             }
             (Some(slot), 2) => {
-                Str::from_value_mut(db.value_mut(slot)).unwrap().push(1);
+                Str::from_value_mut(db.value_mut(slot)).unwrap().append(&[1]);
                 model.get_mut(&key).unwrap().0.push(1);
             }
             (slot, _) => {

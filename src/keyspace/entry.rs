@@ -18,7 +18,7 @@ use super::Usage;
 use crate::memory::allocated_size;
 use crate::structures::cache::prefetch;
 use crate::structures::table::{HashCode, Hashed};
-use crate::value::{Typed, Value, View};
+use crate::value::{Value, View};
 
 /// Longer strings get an allocation of their own, so that a change of expiry does not copy them.
 const MAX_INLINE_BYTES: usize = 4096;
@@ -157,7 +157,7 @@ impl Entry {
     #[inline]
     pub fn value_mut(&mut self) -> &mut Value {
         if !self.header().has(HAS_VALUE) {
-            let value = self.inline().to_vec().into_value();
+            let value = Value::String(self.inline().to_vec().into());
             *self = self.rebuild(self.key(), Payload::Value(value), self.expires_at_ms());
         }
         // SAFETY: the entry now holds a value here, and `&mut self` is exclusive.
@@ -236,7 +236,7 @@ impl Entry {
             Payload::Inline(bytes) if bytes.len() <= MAX_INLINE_BYTES && key_len <= 0xffff => {
                 (bytes, None)
             }
-            Payload::Inline(bytes) => (&[], Some(bytes.to_vec().into_value())),
+            Payload::Inline(bytes) => (&[], Some(Value::String(bytes.to_vec().into()))),
             Payload::Value(value) => (&[], Some(value)),
         };
         let header = Header {
@@ -348,7 +348,7 @@ impl Hashed for Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::value::Str;
+    use crate::value::{Str, Typed};
 
     #[test]
     fn behaves_like_a_plain_struct() {
@@ -364,7 +364,10 @@ mod tests {
                 0 => (key = bytes(&mut rng), entry = entry.with_key(&key)).1,
                 1 => (expiry = rng.bool().then(|| rng.u64(..)), entry.set_expiry(expiry)).1,
                 2 => (usage = Usage(rng.u32(..1 << 24)), entry.set_usage(usage)).1,
-                3 => (string.push(7), Str::from_value_mut(entry.value_mut()).unwrap().push(7)).1,
+                3 => {
+                    string.push(7);
+                    Str::from_value_mut(entry.value_mut()).unwrap().append(&[7]);
+                }
                 _ => {
                     string = bytes(&mut rng);
                     if !entry.try_overwrite(&string, expiry) {

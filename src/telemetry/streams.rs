@@ -85,11 +85,11 @@ impl Findings {
 
     fn add_stream(&mut self, labels: Labels, stream: &Stream) {
         self.add(LENGTH, &labels, stream.len() as u64);
-        for (name, group) in &stream.groups {
+        for (name, group) in stream.groups() {
             let labels = [&labels[..], &[("group", label(name))]].concat();
             self.add(PENDING, &labels, group.pending().len() as u64);
             group
-                .position
+                .position()
                 .lag(&stream.log)
                 .into_iter()
                 .for_each(|lag| self.add(LAG, &labels, lag.max(0) as u64));

@@ -5,12 +5,16 @@ pub mod list;
 pub mod pairs;
 pub mod set;
 pub mod stream;
+mod string;
+mod trail;
 pub mod zset;
 
 use self::hash::Hash;
 use self::list::List;
 use self::set::Set;
 use self::stream::Stream;
+pub use self::string::Str;
+pub use self::trail::{Mark, Trail};
 use self::zset::SortedSet;
 use crate::protocol::number::parse_i64;
 use crate::structures::shared::Shared;
@@ -20,7 +24,7 @@ use crate::structures::shared::Shared;
 /// A clone is always cheap: it copies a compact collection, and shares whatever can be large.
 #[derive(Clone)]
 pub enum Value {
-    String(Shared<Str>),
+    String(Str),
     List(List),
     Set(Set),
     Hash(Hash),
@@ -97,7 +101,7 @@ impl Value {
     /// The bytes that the value owns beyond its own size.
     pub fn memory_usage(&self) -> usize {
         match self {
-            Self::String(bytes) => Shared::<Str>::BYTES + bytes.capacity(),
+            Self::String(string) => string.memory_usage(),
             Self::List(list) => list.memory_usage(),
             Self::Set(set) => set.memory_usage(),
             Self::Hash(hash) => hash.memory_usage(),
@@ -196,9 +200,6 @@ macro_rules! typed {
         }
     )*};
 }
-
-/// A string, where a command names the type that it wants.
-pub type Str = Vec<u8>;
 
 typed! {
     String: Str => [u8],

@@ -2,6 +2,9 @@
 //!
 //! A set only ever moves to a more general form, as in Redis.
 
+use std::ops::Deref;
+
+use super::trail::{Recorder, Span};
 use crate::structures::intset::Intset;
 use crate::structures::listpack::{Element, Listpack};
 use crate::structures::shared::Shared;
@@ -34,10 +37,54 @@ pub struct Set(Form);
 enum Form {
     Ints(Intset),
     Packed(Box<Listpack>),
-    Hashed(Shared<Table<Member>>),
+    Hashed(Shared<Members>),
 }
 
 const _: () = assert!(size_of::<Set>() <= 16);
+
+/// The large form.
+#[derive(Clone, Default)]
+struct Members {
+    table: Table<Member>,
+    recorder: Recorder,
+}
+
+pub(super) enum Step {
+    Added(Span),
+    Removed(Thin),
+}
+
+impl Members {
+    #[inline]
+    fn insert(&mut self, member: &[u8]) -> bool {
+        let hash = HashCode::of(member);
+        let is_new = self.table.locate(hash, |other| *other.0 == *member).is_none();
+        if is_new {
+            self.table.insert(hash, Member(Thin::new(member)));
+            self.recorder.note(|trail| Step::Added(trail.keep(member)));
+        }
+        is_new
+    }
+
+    fn remove(&mut self, member: &[u8]) -> bool {
+        let removed = self.table.remove(HashCode::of(member), |other| *other.0 == *member);
+        let Some(Member(removed)) = removed else { return false };
+        self.recorder.note(|trail| {
+            trail.charge(removed.len());
+            Step::Removed(removed)
+        });
+        true
+    }
+}
+
+impl Deref for Members {
+    type Target = Table<Member>;
+
+    #[inline]
+    fn deref(&self) -> &Table<Member> {
+        &self.table
+    }
+}
 
 #[derive(Clone)]
 struct Member(Thin);
@@ -120,7 +167,7 @@ impl Set {
             Form::Hashed(table) => {
                 let sampled: usize = table.iter().take(SAMPLES).map(|m| m.0.memory_usage()).sum();
                 let members = sampled * table.len() / table.len().clamp(1, SAMPLES);
-                Shared::<Table<Member>>::BYTES + table.memory_usage() + members
+                Shared::<Members>::BYTES + table.memory_usage() + members
             }
         }
     }
@@ -139,13 +186,8 @@ impl Set {
 
     /// Returns whether `member` is new.
     pub fn insert(&mut self, member: &[u8], limits: SetLimits) -> bool {
-        if let Form::Hashed(table) = &mut self.0 {
-            let hash = HashCode::of(member);
-            let is_new = table.locate(hash, |other| *other.0 == *member).is_none();
-            if is_new {
-                table.insert(hash, Member(Thin::new(member)));
-            }
-            return is_new;
+        if let Form::Hashed(members) = &mut self.0 {
+            return members.insert(member);
         }
         if self.contains(member) {
             return false;
@@ -180,9 +222,7 @@ impl Set {
         match &mut self.0 {
             Form::Ints(ints) => Element::Bytes(member).as_int().is_some_and(|n| ints.remove(n)),
             Form::Packed(pack) => pack.find(member, 1).map(|at| pack.remove(at, 1)).is_some(),
-            Form::Hashed(table) => {
-                table.remove(HashCode::of(member), |other| *other.0 == *member).is_some()
-            }
+            Form::Hashed(members) => members.remove(member),
         }
     }
 
@@ -219,12 +259,28 @@ impl Set {
         None
     }
 
-    fn to_hashed(&self) -> Self {
-        let mut table = Table::default();
-        for member in self.iter().map(Element::text) {
-            table.insert(HashCode::of(&member), Member(Thin::new(&member)));
+    pub(super) fn is_compact(&self) -> bool {
+        !matches!(self.0, Form::Hashed(_))
+    }
+
+    pub(super) fn recorder(&mut self) -> Option<&mut Recorder> {
+        if let Form::Hashed(members) = &mut self.0 { Some(&mut members.recorder) } else { None }
+    }
+
+    pub(super) fn undo(&mut self, step: Step, texts: &[u8]) {
+        let Form::Hashed(members) = &mut self.0 else { unreachable!("only a table records") };
+        match step {
+            Step::Added(member) => _ = members.remove(&texts[member]),
+            Step::Removed(member) => {
+                _ = members.table.insert(HashCode::of(&member), Member(member))
+            }
         }
-        Self(Form::Hashed(table.into()))
+    }
+
+    fn to_hashed(&self) -> Self {
+        let mut members = Members::default();
+        self.iter().for_each(|member| _ = members.insert(&member.text()));
+        Self(Form::Hashed(members.into()))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{SETBIT, checked_offset, pad};
+use super::{SETBIT, checked_offset};
 use crate::engine::kit::*;
 use crate::protocol::number::parse_u64;
 use crate::structures::bits::field::{FieldType, Overflow};
@@ -42,7 +42,7 @@ pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut bitmap = ctx.edit_or_create::<Str>(args[1])?;
     let mut has_changed = len > bitmap.len();
     if has_changed {
-        pad(&mut bitmap, len);
+        bitmap.pad(len);
     }
     out.array(operations.len());
     for Operation { field, offset, action, overflow } in operations {
@@ -57,7 +57,8 @@ pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             continue;
         };
         if new != old {
-            field.write(&mut bitmap, offset, new);
+            let bytes = bitmap.range_mut((offset / 8) as usize..field.end_byte(offset));
+            field.write(bytes, offset % 8, new);
             has_changed = true;
         }
         out.integer(if matches!(action, Action::Add(_)) { new } else { old });

@@ -2,7 +2,7 @@
 
 mod field;
 
-use super::string::{clamped_range, max_len, pad, substring_range};
+use super::string::{clamped_range, max_len, substring_range};
 use crate::engine::kit::*;
 use crate::protocol::number::parse_u64;
 use crate::structures::bits::{self, Operator};
@@ -47,10 +47,10 @@ fn setbit(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (old, len) = (bits::get(&bitmap, offset), (offset / 8) as usize + 1);
     let grows = len > bitmap.len();
     if grows {
-        pad(&mut bitmap, len);
+        bitmap.pad(len);
     }
     if old != bit {
-        bits::flip(&mut bitmap, offset);
+        bits::flip(bitmap.range_mut(len - 1..len), offset % 8);
     }
     bitmap.commit_if(grows || old != bit, SETBIT);
     out.integer(old.into());

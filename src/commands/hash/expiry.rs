@@ -131,9 +131,7 @@ impl Change {
                 changed.push(name);
             }
         }
-        if let Some(hash) = hash {
-            hash.commit_if(!changed.is_empty(), event);
-        }
+        hash.into_iter().for_each(|hash| hash.commit_if(!changed.is_empty(), event));
         self.journal(ctx, key, &changed);
         Ok(())
     }

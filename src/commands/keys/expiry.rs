@@ -2,7 +2,6 @@
 //!
 //! However it was given, an expiry is journaled as an absolute time, or as the deletion it caused.
 
-use super::remove;
 use crate::engine::kit::args::TimeForm;
 use crate::engine::kit::*;
 use crate::keyspace::Entry;
@@ -58,7 +57,7 @@ pub fn expire(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, form: TimeForm) ->
         ctx.inspect(key).is_some_and(|entry| condition.holds(entry.expires_at_ms(), at_ms));
     if applies && ctx.has_passed(at_ms) {
         let lazily = ctx.config().lazyfree_lazy_expire;
-        remove(ctx, key, lazily);
+        ctx.remove(key, Event::DEL, lazily);
         ctx.journal_as(&[if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
     } else if applies {
         let at_ms = at_ms.max(0) as u64;

@@ -3,6 +3,8 @@
 mod expiry;
 mod listing;
 mod sort;
+#[cfg(test)]
+mod tests;
 
 use self::expiry::{expire, persist, ttl};
 use crate::engine::kit::args::TimeForm::{AtMs, AtSecs, InMs, InSecs};
@@ -85,18 +87,13 @@ fn commands() -> Vec<Spec> {
 
 fn del(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let lazily = ctx.config().lazyfree_lazy_user_del;
-    out.count(args[1..].iter().filter(|key| remove(ctx, key, lazily)).count());
+    out.count(args[1..].iter().filter(|key| ctx.remove(key, Event::DEL, lazily)).count());
     Ok(())
 }
 
 fn unlink(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    out.count(args[1..].iter().filter(|key| remove(ctx, key, true)).count());
+    out.count(args[1..].iter().filter(|key| ctx.remove(key, Event::DEL, true)).count());
     Ok(())
-}
-
-/// Returns whether the key was there.
-fn remove(ctx: &mut Ctx, key: &[u8], lazily: bool) -> bool {
-    ctx.take(key, Event::DEL).map(|entry| ctx.dispose(entry, lazily)).is_some()
 }
 
 fn exists(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
@@ -137,9 +134,7 @@ fn renamenx(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn change_name(ctx: &mut Ctx, old: &[u8], new: &[u8]) {
-    if let Some(entry) = ctx.take(old, Event::generic("rename_from")) {
-        ctx.put(entry.with_key(new), Event::generic("rename_to"));
-    }
+    ctx.relocate(old, (ctx.session.db, new), ["rename_from", "rename_to"].map(Event::generic));
 }
 
 /// The two keys share one value until either changes it.
@@ -174,11 +169,8 @@ fn move_to_db(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         return Err(SAME_OBJECT);
     }
     let is_free = ctx.in_db(db, |ctx| ctx.inspect(key).is_none());
-    let entry = if is_free { ctx.take(key, Event::generic("move_from")) } else { None };
-    out.integer(entry.is_some().into());
-    if let Some(entry) = entry {
-        ctx.in_db(db, |ctx| ctx.put(entry, Event::generic("move_to")));
-    }
+    let events = ["move_from", "move_to"].map(Event::generic);
+    out.integer((is_free && ctx.relocate(key, (db, key), events)).into());
     Ok(())
 }
 

@@ -103,7 +103,7 @@ pub fn xclaim(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let is_journaled_release =
         ctx.is_replaying() && claim.consumer == NOBODY && claim.at_ms == Some(0);
     Ledger::open(ctx, args[1], args[2], |ledger| {
-        let position = ledger.group().position;
+        let position = ledger.group().position();
         if last_id > position.last_delivered_id {
             ledger.move_to(Position { last_delivered_id: last_id, ..position });
         }
@@ -114,7 +114,7 @@ pub fn xclaim(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             ledger.admit(claim.consumer);
             ids.retain(|&id| claim.take(ledger, id));
         }
-        claim.write(out, ledger.log, ids);
+        claim.write(out, ledger.log(), ids);
     })?;
     if claim.at_ms.is_some() || claim.is_forced {
         // A reader that waits for entries to grow idle may now have less long to wait.
@@ -154,7 +154,7 @@ pub fn xautoclaim(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         }
         out.array(3);
         write_id(out, cursor.unwrap_or(StreamId::MIN));
-        claim.write(out, ledger.log, claimed);
+        claim.write(out, ledger.log(), claimed);
         write_array(out, deleted.into_iter(), write_id);
     })
 }

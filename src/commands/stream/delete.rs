@@ -43,7 +43,7 @@ enum Outcome {
 pub fn xack(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut count = 0;
     if let Some(mut stream) = ctx.edit::<Stream>(args[1])? {
-        if let Some(group) = stream.groups.get_mut(args[2]) {
+        if let Some(mut group) = stream.edit_group(args[2]) {
             count = parse_ids(&args[3..])?.into_iter().filter(|&id| group.acknowledge(id)).count();
         }
         if count > 0 { stream.commit_all(&[]) } else { stream.unchanged() }
@@ -69,7 +69,7 @@ pub fn xdelex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 pub fn xackdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let name = args[2];
     for_each_id(ctx, args[1], &args[3..], out, |stream, id, references, changes| {
-        let Some(group) = stream.groups.get_mut(name) else { return Outcome::Missing };
+        let Some(mut group) = stream.edit_group(name) else { return Outcome::Missing };
         if !group.acknowledge(id) {
             if references == References::Delete && !stream.log.contains(id) {
                 forget(stream, id, changes);
@@ -104,18 +104,22 @@ fn for_each_id(
     }
     let (ids, references) = (ids.ok_or(NO_IDS)?, references.unwrap_or_default());
     let mut changes = Changes::new(ctx, key);
-    let mut edit = ctx.edit::<Stream>(key)?;
-    let old_len = edit.as_ref().map(|stream| stream.len());
+    let Some(mut stream) = ctx.edit::<Stream>(key)? else {
+        out.array(ids.len());
+        ids.iter().for_each(|_| out.integer(Outcome::Missing as i64));
+        return Ok(());
+    };
+    let old_len = stream.len();
     out.array(ids.len());
     for id in ids {
-        let outcome = edit.as_mut().map(|stream| act(stream, id, references, &mut changes));
-        out.integer(outcome.unwrap_or(Outcome::Missing) as i64);
+        out.integer(act(&mut stream, id, references, &mut changes) as i64);
     }
-    match edit {
-        Some(stream) if Some(stream.len()) != old_len => stream.commit(EVENT),
-        Some(stream) if !changes.is_empty() => stream.commit_all(&[]),
-        Some(stream) => stream.unchanged(),
-        None => {}
+    if stream.len() != old_len {
+        stream.commit(EVENT);
+    } else if !changes.is_empty() {
+        stream.commit_all(&[]);
+    } else {
+        stream.unchanged();
     }
     changes.journal(ctx);
     Ok(())
@@ -143,9 +147,9 @@ fn delete(
 
 /// Takes an ID off every pending list.
 fn forget(stream: &mut Stream, id: StreamId, changes: &mut Changes) {
-    for (name, group) in &mut stream.groups {
+    stream.edit_each_group(|mut group| {
         if group.acknowledge(id) {
-            changes.acknowledged(name, &[id]);
+            changes.acknowledged(group.name(), &[id]);
         }
-    }
+    });
 }

@@ -2,7 +2,7 @@
 
 use super::{no_group, parse_bound, parse_id};
 use crate::engine::kit::*;
-use crate::value::stream::{Group, Position, Stream};
+use crate::value::stream::{Group, GroupEdit, Position, Stream};
 
 const NO_KEY: Error = Error::fixed(
     "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want \
@@ -22,10 +22,9 @@ pub fn create(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
     let last_delivered_id =
         if args[4] == b"$" { stream.log.history().last_id } else { parse_id(args[4])? };
-    if stream.groups.contains_key(args[3]) {
+    if !stream.add_group(args[3], Group::new(Position { last_delivered_id, entries_read })) {
         return Err(GROUP_EXISTS);
     }
-    stream.groups.insert(args[3].into(), Group::new(Position { last_delivered_id, entries_read }));
     if stream.is_new() {
         stream.commit(event);
     } else {
@@ -40,9 +39,9 @@ pub fn set_id(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (entries_read, _) = parse_options(args, false)?;
     change(ctx, args[2], Event::stream("xgroup-setid"), |stream| {
         let last_id = stream.log.history().last_id;
-        let group = group_of(stream, args)?;
+        let mut group = group_of(stream, args)?;
         let last_delivered_id = if args[4] == b"$" { last_id } else { parse_bound(args[4], 0)? };
-        group.position = Position { last_delivered_id, entries_read };
+        group.move_to(Position { last_delivered_id, entries_read });
         Ok(Some(()))
     })?;
     out.ok();
@@ -51,7 +50,7 @@ pub fn set_id(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 pub fn destroy(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let removed = change(ctx, args[2], Event::stream("xgroup-destroy"), |stream| {
-        Ok(stream.groups.remove(args[3]))
+        Ok(stream.remove_group(args[3]).then_some(()))
     })?;
     if removed.is_some() {
         ctx.wake_waiters(args[2]);
@@ -95,8 +94,8 @@ fn change<T>(
     Ok(result)
 }
 
-fn group_of<'s>(stream: &'s mut Stream, args: Args) -> Result<&'s mut Group> {
-    stream.groups.get_mut(args[3]).ok_or_else(|| no_group(args[2], args[3]))
+fn group_of<'s>(stream: &'s mut Stream, args: Args<'s>) -> Result<GroupEdit<'s>> {
+    stream.edit_group(args[3]).ok_or_else(|| no_group(args[2], args[3]))
 }
 
 /// The value of ENTRIESREAD, and whether MKSTREAM was given.

@@ -51,7 +51,8 @@ fn summarize_pending(out: &mut dyn Reply, group: &Group) {
 }
 
 pub fn stream(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let Stream { log, groups } = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
+    let stream = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
+    let (log, groups) = (&stream.log, stream.groups());
     let Some(count) = parse_full(args)? else {
         describe_log(out, log, 3);
         field(out, "groups").count(groups.len());
@@ -74,7 +75,8 @@ pub fn stream(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 pub fn groups(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let Stream { log, groups } = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
+    let stream = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
+    let (log, groups) = (&stream.log, stream.groups());
     out.array(groups.len());
     for (name, group) in groups {
         out.map(6);
@@ -89,7 +91,7 @@ pub fn groups(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 pub fn consumers(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let now_ms = ctx.now_ms();
     let stream = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
-    let group = stream.groups.get(args[3]).ok_or_else(|| no_group(args[2], args[3]))?;
+    let group = stream.groups().get(args[3]).ok_or_else(|| no_group(args[2], args[3]))?;
     out.array(group.consumers().len());
     for (name, consumer) in group.consumers() {
         out.map(4);
@@ -159,7 +161,7 @@ fn describe_group(out: &mut dyn Reply, log: &Log, name: &[u8], group: &Group, co
 }
 
 fn describe_position(out: &mut dyn Reply, log: &Log, group: &Group) {
-    let position = group.position;
+    let position = group.position();
     write_id(field(out, "last-delivered-id"), position.last_delivered_id);
     for (name, number) in [
         ("entries-read", position.entries_read.map(|read| read as i64)),

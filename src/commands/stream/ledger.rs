@@ -4,12 +4,11 @@ use super::group::CONSUMER_CREATED;
 use super::journal::Changes;
 use super::no_key_or_group;
 use crate::engine::kit::*;
-use crate::value::stream::{Group, Log, Pending, Position, Stream, StreamId};
+use crate::value::stream::{Group, GroupEdit, Log, Pending, Position, Stream, StreamId};
 
 pub struct Ledger<'a, 'k> {
-    pub log: &'a Log,
     pub now_ms: u64,
-    group: &'a mut Group,
+    group: GroupEdit<'a>,
     name: &'k [u8],
     changes: Changes<'k>,
     has_new_consumer: bool,
@@ -26,9 +25,8 @@ impl<'k> Ledger<'_, 'k> {
         let missing = || no_key_or_group(key, name, "");
         let (changes, now_ms) = (Changes::new(ctx, key), ctx.now_ms());
         let mut edit = ctx.edit::<Stream>(key)?.ok_or_else(missing)?;
-        let Stream { log, groups } = &mut *edit;
-        let group = groups.get_mut(name).ok_or_else(missing)?;
-        let mut ledger = Ledger { log, now_ms, group, name, changes, has_new_consumer: false };
+        let group = edit.edit_group(name).ok_or_else(missing)?;
+        let mut ledger = Ledger { now_ms, group, name, changes, has_new_consumer: false };
         let result = work(&mut ledger);
 
         let Ledger { changes, has_new_consumer, .. } = ledger;
@@ -46,10 +44,14 @@ impl<'k> Ledger<'_, 'k> {
     }
 
     pub fn group(&self) -> &Group {
-        self.group
+        &self.group
     }
 
-    pub fn idlest(&mut self) -> impl Iterator<Item = (StreamId, &Pending)> {
+    pub fn log(&self) -> &Log {
+        self.group.log()
+    }
+
+    pub fn idlest(&mut self) -> (&Log, impl Iterator<Item = (StreamId, &Pending)>) {
         self.group.idlest()
     }
 
@@ -81,7 +83,7 @@ impl<'k> Ledger<'_, 'k> {
 
     /// Returns whether the entry has left the log, in which case it is no longer pending either.
     pub fn drop_if_deleted(&mut self, id: StreamId) -> bool {
-        let is_deleted = !self.log.contains(id);
+        let is_deleted = !self.log().contains(id);
         if is_deleted && self.group.acknowledge(id) {
             self.changes.acknowledged(self.name, &[id]);
         }
@@ -89,7 +91,7 @@ impl<'k> Ledger<'_, 'k> {
     }
 
     pub fn move_to(&mut self, position: Position) {
-        self.group.position = position;
+        self.group.move_to(position);
         self.changes.moved(self.name, position);
     }
 }

@@ -168,7 +168,8 @@ fn limit_of(count: i64) -> usize {
 
 /// A stream and one of its groups, both of which must exist.
 fn find_group<'c>(ctx: &'c mut Ctx, key: &[u8], name: &[u8]) -> Result<(&'c Stream, &'c Group)> {
-    let found = ctx.get::<Stream>(key)?.and_then(|stream| Some((stream, stream.groups.get(name)?)));
+    let found =
+        ctx.get::<Stream>(key)?.and_then(|stream| Some((stream, stream.groups().get(name)?)));
     found.ok_or_else(|| no_key_or_group(key, name, ""))
 }
 

@@ -190,7 +190,7 @@ fn log_at<'c>(ctx: &'c Ctx, key: &[u8]) -> Option<&'c Log> {
 /// When the idlest pending entry will have idled for long enough.
 fn next_claim_ms(ledger: &mut Ledger, request: &Request) -> Option<u64> {
     let idle_ms = request.claim_after_ms?;
-    Some(ledger.idlest().next()?.1.delivered_at_ms.saturating_add(idle_ms))
+    Some(ledger.idlest().1.next()?.1.delivered_at_ms.saturating_add(idle_ms))
 }
 
 /// What a consumer asks of one stream.
@@ -204,7 +204,7 @@ enum Source {
 
 impl Source {
     fn parse(ctx: &mut Ctx, key: &[u8], group: &[u8], id: &[u8]) -> Result<Self> {
-        if !ctx.get::<Stream>(key)?.is_some_and(|stream| stream.groups.contains_key(group)) {
+        if !ctx.get::<Stream>(key)?.is_some_and(|stream| stream.groups().contains_key(group)) {
             return Err(no_key_or_group(key, group, " in XREADGROUP with GROUP option"));
         }
         match id {
@@ -248,7 +248,7 @@ impl Batch {
         let repeated: Vec<_> =
             own.take(request.count).map(|(id, pending)| (id, past(pending.deliveries))).collect();
         for &(id, past) in &repeated {
-            if ledger.log.contains(id) {
+            if ledger.log().contains(id) {
                 ledger.assign(request.consumer, &[id], ledger.now_ms, past.deliveries + 1);
             }
         }
@@ -258,24 +258,24 @@ impl Batch {
     fn take(ledger: &mut Ledger, request: &Request) -> Self {
         let repeated = request.claim_after_ms.map(|idle_ms| Self::claim(ledger, request, idle_ms));
         let (shows_past, repeated) = (repeated.is_some(), repeated.unwrap_or_default());
-        let mut position = ledger.group().position;
-        let unread = ledger.log.after(position.last_delivered_id).map(|entry| entry.id);
+        let mut position = ledger.group().position();
+        let unread = ledger.log().after(position.last_delivered_id).map(|entry| entry.id);
         let fresh: Vec<_> = unread.take(request.count - repeated.len()).collect();
         if let Some(&last_id) = fresh.last() {
             if !request.is_acknowledged {
                 ledger.assign(request.consumer, &fresh, ledger.now_ms, 1);
                 ledger.note_success(request.consumer);
             }
-            position.advance(ledger.log, last_id, fresh.len());
+            position.advance(ledger.log(), last_id, fresh.len());
             ledger.move_to(position);
         }
         Self { repeated, fresh, shows_past }
     }
 
     fn claim(ledger: &mut Ledger, request: &Request, min_idle_ms: u64) -> Vec<(StreamId, Past)> {
-        let (log, now_ms, mut claimed, mut deleted) =
-            (ledger.log, ledger.now_ms, Vec::new(), Vec::new());
-        for (id, pending) in ledger.idlest() {
+        let (now_ms, mut claimed, mut deleted) = (ledger.now_ms, Vec::new(), Vec::new());
+        let (log, idlest) = ledger.idlest();
+        for (id, pending) in idlest {
             if claimed.len() == request.count || !pending.has_idled_for(min_idle_ms, now_ms) {
                 break;
             }

@@ -119,7 +119,7 @@ impl Trim {
         let old_len = stream.len();
         let old_first_id = (self.references == References::Delete).then(|| stream.log.first_id());
         let (from_front, behind) =
-            if self.references == References::Await && !stream.groups.is_empty() {
+            if self.references == References::Await && !stream.groups().is_empty() {
                 stream.trim_acknowledged(self.threshold, self.precision)
             } else {
                 (stream.log.trim(self.threshold, self.precision), Vec::new())
@@ -138,11 +138,11 @@ impl Trim {
 /// Drops the pending entries from `old_first_id` up to the stream's new front.
 fn forget_trimmed(stream: &mut Stream, old_first_id: StreamId, changes: &mut Changes) {
     let first_id = stream.log.range(EVERY_ID).next().map(|entry| entry.id);
-    for (name, group) in &mut stream.groups {
+    stream.edit_each_group(|mut group| {
         let pending = group.pending().range(old_first_id..).map(|(&id, _)| id);
         let mut ids: Vec<_> =
             pending.take_while(|&id| first_id.is_none_or(|first_id| id < first_id)).collect();
         ids.retain(|&id| group.acknowledge(id));
-        changes.acknowledged(name, &ids);
-    }
+        changes.acknowledged(group.name(), &ids);
+    });
 }

@@ -88,7 +88,7 @@ fn get(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 #[inline]
 fn write_string(entry: &Entry, out: &mut dyn Reply) -> Result {
     match entry.value() {
-        Some(Value::String(string)) => out.shared_bulk(string),
+        Some(Value::String(string)) => out.shared_bulk(string.as_shared()),
         _ => out.bulk(Str::from_view(entry.view()).ok_or(Error::WRONG_TYPE)?),
     }
     Ok(())
@@ -133,8 +133,7 @@ fn append(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if len > max_len {
         return Err(TOO_LONG);
     }
-    reserve(&mut string, len);
-    string.extend_from_slice(suffix);
+    string.append(suffix);
     string.commit_if(!suffix.is_empty(), event);
     out.count(len);
     Ok(())
@@ -149,8 +148,8 @@ fn setrange(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
     let mut string = ctx.edit_or_create::<Str>(args[1])?;
     let end = offset.checked_add(patch.len()).filter(|&end| end <= max_len).ok_or(TOO_LONG)?;
-    pad(&mut string, end);
-    string[offset..end].copy_from_slice(patch);
+    string.pad(end);
+    string.range_mut(offset..end).copy_from_slice(patch);
     out.count(string.len());
     string.commit(Event::string("setrange"));
     Ok(())
@@ -208,20 +207,4 @@ pub(super) fn substring_range(start: i64, end: i64, len: u64) -> Range<u64> {
 pub(super) fn max_len(ctx: &Ctx) -> usize {
     let configured = if ctx.is_replaying() { u64::MAX } else { ctx.config().proto_max_bulk_len };
     configured.min(u32::MAX.into()) as usize
-}
-
-/// Lengthens a string to at least `len` with zero bytes.
-pub(super) fn pad(string: &mut Vec<u8>, len: usize) {
-    if len > string.len() {
-        reserve(string, len);
-        string.resize(len, 0);
-    }
-}
-
-/// Makes room for `len` bytes. Growth by a quarter keeps appends amortised, and wastes less than
-/// a `Vec`'s doubling.
-fn reserve(string: &mut Vec<u8>, len: usize) {
-    if len > string.capacity() {
-        string.reserve_exact((len - string.len()).max(string.len() / 4));
-    }
 }

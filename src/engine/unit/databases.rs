@@ -3,7 +3,6 @@
 use std::mem;
 
 use super::Ctx;
-use super::undo::Undo;
 use crate::engine::session::{Author, Notice};
 use crate::engine::shard::DbKey;
 use crate::keyspace::{Db, ShardId};
@@ -47,7 +46,7 @@ impl Ctx<'_> {
             self.keyspace_mut(shard).dbs_mut().swap(first, second);
         }
         if let Some(log) = &mut self.undo {
-            log.add_wholesale(Undo::Swap(first, second));
+            log.add_swap(first, second);
         }
     }
 
@@ -63,7 +62,7 @@ impl Ctx<'_> {
         let old = mem::replace(&mut self.keyspace_mut(shard).dbs_mut()[db], contents);
         self.session.effects.changes += old.entries().len() as u64;
         match &mut self.undo {
-            Some(log) => log.add_wholesale(Undo::Replace { shard, db, old: Box::new(old) }),
+            Some(log) => log.add_db(shard, db, old, lazily),
             None => self.retire_db(shard, old, lazily),
         }
     }

@@ -1,9 +1,9 @@
 //! The one door to the keys.
 //!
 //! Every lookup passes [`Ctx::find`], which expires the key and counts the use. Every change is
-//! bracketed by [`Ctx::before_change`] and [`Ctx::after_change`], which feed the rollback log,
-//! WATCH, tracking, keyspace events, blocked clients and the journal. A command has no other way
-//! to reach a key, so it cannot forget any of them.
+//! shown to the [undo log](super::undo), and followed by [`Ctx::after_change`], which feeds WATCH,
+//! tracking, keyspace events, blocked clients and the journal. A command has no other way to reach
+//! a key, so it cannot forget any of them.
 
 use super::{Ctx, Event, FIELDS_PER_STEP};
 use crate::engine::command::{Access, Command, Flags};
@@ -158,15 +158,15 @@ impl Ctx<'_> {
         expiry: Expiry,
         event: Event,
     ) {
-        self.before_change(place, key);
+        // The undo log takes the old entry as it is, which is cheaper than a copy.
+        let reusable = place.slot.filter(|_| !self.must_record(place, key));
         let db = self.db_mut(place.shard);
         let expires_at_ms = match expiry {
             Expiry::Clear => None,
             Expiry::Keep => place.slot.and_then(|slot| db[slot].expires_at_ms()),
             Expiry::AtMs(at_ms) => Some(at_ms),
         };
-        if !place.slot.is_some_and(|slot| db.try_overwrite(place.hash, slot, bytes, expires_at_ms))
-        {
+        if !reusable.is_some_and(|slot| db.try_overwrite(place.hash, slot, bytes, expires_at_ms)) {
             self.install(place, key, Entry::string(key, bytes, expires_at_ms));
         }
         self.after_change(place.shard, key, event);
@@ -178,7 +178,6 @@ impl Ctx<'_> {
             self.delete(key, Event::DEL);
         } else {
             let place = self.find(key, Purpose::Write);
-            self.before_change(place, key);
             self.install(place, key, Entry::new(key, value, None));
             self.after_change(place.shard, key, event);
         }
@@ -186,39 +185,59 @@ impl Ctx<'_> {
 
     /// Stores an entry, with its expiry and its usage, over whatever is at its key, as a new key.
     pub fn put(&mut self, entry: Entry, event: Event) {
-        let (key, usage) = (entry.key().to_vec(), entry.usage());
-        let place = self.find(&key, Purpose::Write);
-        self.before_change(place, &key);
-        let slot = self.install(place, &key, entry);
-        if place.slot.is_some() {
-            self.notify(&key, Event::NEW);
-        }
-        self.db_mut(place.shard).set_usage(slot, usage);
-        self.after_change(place.shard, &key, event);
+        let key = entry.key().to_vec();
+        self.put_as(&key, entry, event);
     }
 
-    /// Removes the entry at `key` and hands it over.
-    pub fn take(&mut self, key: &[u8], event: Event) -> Option<Entry> {
-        let place = self.find(key, Purpose::Write);
-        let slot = place.slot?;
-        self.before_change(place, key);
-        let entry = self.db_mut(place.shard).remove(place.hash, slot);
+    /// Moves the entry at `key` over whatever is at `new_key` in `new_db`, which is another place.
+    /// The events are for the two ends. Returns whether `key` was there.
+    pub fn relocate(
+        &mut self,
+        key: &[u8],
+        (new_db, new_key): (usize, &[u8]),
+        [left, arrived]: [Event; 2],
+    ) -> bool {
+        let from = self.find(key, Purpose::Write);
+        let Some(slot) = from.slot else { return false };
+        let entry = self.db_mut(from.shard).remove(from.hash, slot).with_key(new_key);
+        self.after_change(from.shard, key, left);
+        let to = self.in_db(new_db, |ctx| ctx.put_as(new_key, entry, arrived));
+        if let Some(log) = &mut self.undo {
+            log.add_move([(self.session.db, from, key), (new_db, to, new_key)]);
+        }
+        true
+    }
+
+    fn put_as(&mut self, key: &[u8], entry: Entry, event: Event) -> Place {
+        let (place, usage) = (self.find(key, Purpose::Write), entry.usage());
+        let slot = self.install(place, key, entry);
+        if place.slot.is_some() {
+            self.notify(key, Event::NEW);
+        }
+        self.db_mut(place.shard).set_usage(slot, usage);
         self.after_change(place.shard, key, event);
-        Some(entry)
+        place
+    }
+
+    /// Removes `key`, freeing it off the shard if `lazily` is set. Returns whether it was there.
+    pub fn remove(&mut self, key: &[u8], event: Event, lazily: bool) -> bool {
+        let place = self.find(key, Purpose::Write);
+        let Some(slot) = place.slot else { return false };
+        self.uninstall(place, slot, lazily);
+        self.after_change(place.shard, key, event);
+        true
     }
 
     /// Removes `key` as the side effect of a command. Returns whether it was there.
     pub fn delete(&mut self, key: &[u8], event: Event) -> bool {
-        let Some(entry) = self.take(key, event) else { return false };
-        self.dispose(entry, self.config().lazyfree_lazy_server_del);
-        true
+        self.remove(key, event, self.config().lazyfree_lazy_server_del)
     }
 
     /// Sets or clears the expiry of `key`. Returns whether the key is there.
     pub fn set_expiry(&mut self, key: &[u8], expires_at_ms: Option<u64>, event: Event) -> bool {
         let place = self.find(key, Purpose::Write);
         let Some(slot) = place.slot else { return false };
-        self.before_change(place, key);
+        self.record_expiry(place, slot, key);
         self.db_mut(place.shard).set_expiry(place.hash, slot, expires_at_ms);
         self.after_change(place.shard, key, event);
         true
@@ -226,7 +245,7 @@ impl Ctx<'_> {
 
     /// Frees an entry; off the shard, if `lazily` is set and that is worth the trouble.
     #[inline]
-    pub fn dispose(&self, entry: Entry, lazily: bool) {
+    pub(super) fn dispose(&self, entry: Entry, lazily: bool) {
         const WORTHWHILE_ELEMENTS: usize = 64;
         if lazily && entry.view().element_count() > WORTHWHILE_ELEMENTS {
             self.engine.reclaimer.free(entry, 1);
@@ -270,7 +289,8 @@ impl Ctx<'_> {
             && let touched = self.usage_clock().touched(usage)
             && touched != usage
         {
-            self.db_mut(shard).set_usage(slot, touched);
+            let db = self.session.db;
+            self.keyspace_mut(shard).dbs_mut()[db].set_usage(slot, touched);
         }
         place
     }
@@ -301,26 +321,26 @@ impl Ctx<'_> {
         entry.set_usage(place.slot.map_or(fresh, |slot| db[slot].usage()));
         let Some(slot) = place.slot else {
             let slot = db.insert(place.hash, entry);
+            self.record_creation(place, key);
             self.notify(key, Event::NEW);
             return slot;
         };
         let old = db.replace(place.hash, slot, entry);
-        self.dispose(old, self.config().lazyfree_lazy_server_del);
+        self.retire(place, old, self.config().lazyfree_lazy_server_del);
         slot
     }
 
     #[inline]
-    pub(in crate::engine) fn db_mut(&mut self, shard: ShardId) -> &mut Db {
-        &mut self.shards.get_mut(shard).keyspace.dbs_mut()[self.session.db]
+    pub(super) fn uninstall(&mut self, place: Place, slot: Slot, lazily: bool) {
+        let old = self.db_mut(place.shard).remove(place.hash, slot);
+        self.retire(place, old, lazily);
     }
 
-    /// Comes before every change to a key. The database itself looks after a running snapshot.
+    /// A held shard's part of the selected database, whose counts are about to change.
     #[inline]
-    pub(super) fn before_change(&mut self, place: Place, key: &[u8]) {
-        self.altered.add(place.shard, self.session.db);
-        if self.undo.is_some() {
-            self.remember_for_rollback(place, key);
-        }
+    pub(in crate::engine) fn db_mut(&mut self, shard: ShardId) -> &mut Db {
+        self.altered.add(shard, self.session.db);
+        &mut self.shards.get_mut(shard).keyspace.dbs_mut()[self.session.db]
     }
 
     /// Comes after every change that a command makes to a key.

@@ -1,6 +1,6 @@
 //! Changing a value in place.
 
-use std::marker::PhantomData;
+use std::mem;
 use std::ops::{Deref, DerefMut};
 
 use super::door::{Place, Purpose};
@@ -26,7 +26,16 @@ pub struct Edit<'e, 'a, T: Typed> {
     /// The value, if the key does not exist yet.
     new: Option<T>,
     old_field_expiry_ms: Option<u64>,
-    _stored: PhantomData<&'e mut T>,
+    progress: Progress,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    /// The stored value has only been read, so the undo log knows nothing of it.
+    Reading,
+    Changing,
+    /// It is changing, and has the undo log's trail.
+    Recording,
 }
 
 impl<'a> Ctx<'a> {
@@ -43,22 +52,19 @@ impl<'a> Ctx<'a> {
         let place = self.find(key, Purpose::Write);
         match place.slot {
             Some(slot) => self.open(key, place, slot),
-            None => {
-                self.before_change(place, key);
-                Ok(Edit {
-                    ctx: self,
-                    key,
-                    place,
-                    new: Some(T::default()),
-                    old_field_expiry_ms: None,
-                    _stored: PhantomData,
-                })
-            }
+            None => Ok(Edit {
+                ctx: self,
+                key,
+                place,
+                new: Some(T::default()),
+                old_field_expiry_ms: None,
+                progress: Progress::Reading,
+            }),
         }
     }
 
     #[inline]
-    fn open<'e, T: Typed>(
+    pub(super) fn open<'e, T: Typed>(
         &'e mut self,
         key: &'e [u8],
         place: Place,
@@ -70,11 +76,11 @@ impl<'a> Ctx<'a> {
         }
         let (old_field_expiry_ms, is_inline) =
             (entry.next_field_expiry_ms(), entry.value().is_none());
-        self.before_change(place, key);
         if is_inline {
             self.db_mut(place.shard).value_mut(slot);
         }
-        Ok(Edit { ctx: self, key, place, new: None, old_field_expiry_ms, _stored: PhantomData })
+        let progress = Progress::Reading;
+        Ok(Edit { ctx: self, key, place, new: None, old_field_expiry_ms, progress })
     }
 }
 
@@ -104,19 +110,18 @@ impl<T: Typed> Edit<'_, '_, T> {
     /// The value changed, with several events. With none, the change is journaled but nobody is
     /// told, not even WATCH: that is how Redis treats a consumer group's bookkeeping.
     #[inline]
-    pub fn commit_all(self, events: &[Event]) {
-        let Self { ctx, key, place, new, old_field_expiry_ms, .. } = self;
-        ctx.call.has_unsettled_edit = false;
-        let is_exhausted = match (new.map(T::into_value), place.slot) {
-            (Some(value), _) if value.is_exhausted() => return,
-            (Some(value), _) => {
-                ctx.install(place, key, Entry::new(key, value, None));
+    pub fn commit_all(mut self, events: &[Event]) {
+        let (key, place) = (self.key, self.place);
+        self.ctx.call.has_unsettled_edit = false;
+        let is_exhausted = match self.new.take().map(T::into_value) {
+            Some(value) if value.is_exhausted() => return,
+            Some(value) => {
+                self.ctx.install(place, key, Entry::new(key, value, None));
                 false
             }
-            (None, slot) => {
-                ctx.settle_value(place, slot.expect("an edit has a value"), old_field_expiry_ms)
-            }
+            None => self.settle_stored(),
         };
+        let ctx = &mut *self.ctx;
         ctx.mark_changed();
         if let Some((&first, rest)) = events.split_first() {
             ctx.announce_change(place.shard, key, first, Author::Client);
@@ -126,25 +131,42 @@ impl<T: Typed> Edit<'_, '_, T> {
             ctx.notify(key, Event::DEL);
         }
     }
-}
 
-impl Ctx<'_> {
-    /// Brings the database into line with a value that changed in place.
+    /// Ends a change that the server made on its own account, and of which the caller will tell.
     /// Returns whether the value was an emptied collection, whose key is now gone.
+    pub(super) fn settle(mut self) -> bool {
+        self.ctx.call.has_unsettled_edit = false;
+        self.settle_stored()
+    }
+
+    /// Brings the database into line with a value that changed in place.
     #[inline]
-    pub(super) fn settle_value(
-        &mut self,
-        place: Place,
-        slot: Slot,
-        old_field_expiry_ms: Option<u64>,
-    ) -> bool {
-        let db = self.db_mut(place.shard);
-        db.reindex_fields(place.hash, slot, old_field_expiry_ms);
+    fn settle_stored(&mut self) -> bool {
+        self.stop_recording();
+        let (place, slot) = (self.place, self.place.slot.expect("an edit has a value"));
+        let db = self.ctx.db_mut(place.shard);
+        db.reindex_fields(place.hash, slot, self.old_field_expiry_ms);
         let is_exhausted = db[slot].value().is_some_and(|value| value.is_exhausted());
         if is_exhausted {
-            db.remove(place.hash, slot);
+            self.ctx.uninstall(place, slot, false);
         }
         is_exhausted
+    }
+
+    #[inline]
+    fn stop_recording(&mut self) {
+        if mem::replace(&mut self.progress, Progress::Reading) == Progress::Recording
+            && let Some(slot) = self.place.slot
+        {
+            self.ctx.stop_recording(self.place.shard, slot);
+        }
+    }
+}
+
+impl<T: Typed> Drop for Edit<'_, '_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.stop_recording();
     }
 }
 
@@ -162,10 +184,14 @@ impl<T: Typed> DerefMut for Edit<'_, '_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         self.ctx.call.has_unsettled_edit = true;
-        let value = match self.place.slot {
-            Some(slot) => T::from_value_mut(self.ctx.db_mut(self.place.shard).value_mut(slot)),
-            None => self.new.as_mut(),
+        let Some(slot) = self.place.slot else {
+            return self.new.as_mut().expect("an edit has a value");
         };
-        value.expect("the type was checked")
+        if self.progress == Progress::Reading {
+            let has_trail = self.ctx.record_value(self.place, slot, self.key);
+            self.progress = if has_trail { Progress::Recording } else { Progress::Changing };
+        }
+        let value = self.ctx.db_mut(self.place.shard).value_mut(slot);
+        T::from_value_mut(value).expect("the type was checked")
     }
 }

@@ -127,7 +127,7 @@ impl Ctx<'_> {
         // It shares its value, which the next writer would have to copy.
         self.stand_in = None;
         if self.undo.is_some() {
-            self.keep_changes();
+            self.keep_all_changes();
         }
         self.release_effects();
     }

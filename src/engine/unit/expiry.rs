@@ -7,7 +7,7 @@ use crate::engine::observe::Counter;
 use crate::engine::session::Author;
 use crate::keyspace::ShardId;
 use crate::structures::table::{HashCode, Slot};
-use crate::value::Value;
+use crate::value::hash::Hash;
 
 /// The most fields that one hash loses in one background step, or to one reader.
 pub(in crate::engine) const FIELDS_PER_STEP: usize = 1000;
@@ -27,12 +27,9 @@ impl Ctx<'_> {
             self.session.counters.add(Counter::ExpiredKeys, 1);
             return None;
         }
-        self.before_change(place, key);
-        let db = self.db_mut(place.shard);
-        let old_field_expiry_ms = db[slot].next_field_expiry_ms();
-        let Value::Hash(hash) = db.value_mut(slot) else { return Some(slot) };
+        let Ok(mut hash) = self.open::<Hash>(key, place, slot) else { return Some(slot) };
         let fields = hash.remove_expired(now_ms, max_fields);
-        let is_gone = self.settle_value(place, slot, old_field_expiry_ms);
+        let is_gone = hash.settle();
         self.session.counters.add(Counter::ExpiredFields, fields.len() as u64);
         let record: Vec<&[u8]> =
             [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice)).collect();
@@ -53,9 +50,7 @@ impl Ctx<'_> {
         lazily: bool,
     ) {
         let Some(slot) = place.slot else { return };
-        self.before_change(place, key);
-        let entry = self.db_mut(place.shard).remove(place.hash, slot);
-        self.dispose(entry, lazily);
+        self.uninstall(place, slot, lazily);
         self.journal(Feeds::all(), &[if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
         self.announce_change(place.shard, key, event, Author::Server);
     }

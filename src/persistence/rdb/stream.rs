@@ -23,7 +23,8 @@ pub fn kind_for(version: Version) -> u8 {
 }
 
 impl Writer<'_> {
-    pub(super) fn stream(&mut self, Stream { log, groups }: &Stream) -> io::Result<()> {
+    pub(super) fn stream(&mut self, stream: &Stream) -> io::Result<()> {
+        let (log, groups) = (&stream.log, stream.groups());
         self.count(log.node_count())?;
         for node in log.nodes() {
             self.string(&node.master_id().to_bytes())?;
@@ -45,8 +46,8 @@ impl Writer<'_> {
 
     fn group(&mut self, name: &[u8], group: &Group) -> io::Result<()> {
         self.string(name)?;
-        self.id(group.position.last_delivered_id)?;
-        self.length(group.position.entries_read.unwrap_or(NONE))?;
+        self.id(group.position().last_delivered_id)?;
+        self.length(group.position().entries_read.unwrap_or(NONE))?;
         self.count(group.pending().len())?;
         for (id, pending) in group.pending() {
             self.bytes(&id.to_bytes())?;
@@ -83,10 +84,10 @@ impl Decoder<'_> {
             (history.max_deleted_id, history.entries_added) = (self.id()?, self.input.length()?);
         }
         let log = Log::from_nodes(nodes, history).filter(|log| log.len() as u64 == len);
-        let mut stream = Stream { log: self.valid("a stream", log)?, ..Stream::default() };
+        let mut stream = Stream::from(self.valid("a stream", log)?);
         for _ in 0..self.input.length()? {
             let (name, group) = (self.input.string()?, self.group(kind, &stream.log)?);
-            self.distinct(stream.groups.insert(name.into(), group).is_none())?;
+            self.distinct(stream.add_group(&name, group))?;
         }
         Ok(stream)
     }

@@ -18,7 +18,9 @@ fn describe(value: View<'_>) -> String {
     let mut parts: Vec<String> = match value {
         View::String(bytes) => return bytes.escape_ascii().to_string(),
         View::List(list) => return list.iter().map(text).collect::<Vec<_>>().join(" "),
-        View::Stream(stream) => return format!("{} in {}", stream.groups.len(), stream.log.len()),
+        View::Stream(stream) => {
+            return format!("{} in {}", stream.groups().len(), stream.log.len());
+        }
         View::Set(set) => set.iter().map(text).collect(),
         View::SortedSet(zset) => {
             zset.iter().map(|(name, score)| format!("{}={score}", text(name))).collect()

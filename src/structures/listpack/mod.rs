@@ -142,6 +142,16 @@ impl Listpack {
         Offset(self.byte_len() - 1)
     }
 
+    /// How many bytes lie between `at` and the end. No change before `at` alters that.
+    pub fn bytes_after(&self, at: Offset) -> usize {
+        self.end().0 - at.0
+    }
+
+    /// The offset for which [`Listpack::bytes_after`] gave `bytes`.
+    pub fn back_from_end(&self, bytes: usize) -> Offset {
+        Offset(self.end().0 - bytes)
+    }
+
     /// The element at `at`, or `None` at the end.
     #[inline]
     pub fn get(&self, at: Offset) -> Option<Element<'_>> {

@@ -16,8 +16,9 @@ use std::{iter, mem};
 
 use either::Either;
 
-use self::table::FieldTable;
+use self::table::{FieldTable, Record};
 use super::pairs::{self, PackLimits, Pairs};
+use super::trail::{Recorder, Span};
 use super::zset::SortedSet;
 use crate::structures::listpack::{Element, Listpack};
 use crate::structures::shared::Shared;
@@ -52,6 +53,16 @@ struct Extended {
 enum Fields<P = Listpack, T = FieldTable> {
     Packed(P),
     Table(T),
+}
+
+pub(super) enum Step {
+    Added(Span),
+    /// A field was replaced or removed.
+    Displaced(Record),
+    Deadline {
+        name: Span,
+        old_ms: Option<u64>,
+    },
 }
 
 impl Default for Hash {
@@ -216,6 +227,7 @@ impl Hash {
     /// Gives a deadline to a field, which must exist.
     pub fn set_deadline_ms(&mut self, name: &[u8], at_ms: u64) {
         debug_assert!(self.contains(name));
+        self.extended().record_deadline(name);
         let deadlines = self.extended().deadlines.get_or_insert_default();
         deadlines.insert(name, at_ms.min(MAX_DEADLINE_MS) as f64, DEADLINE_LIMITS);
     }
@@ -224,6 +236,10 @@ impl Hash {
     #[inline]
     pub fn clear_deadline(&mut self, name: &[u8]) -> bool {
         let Form::Extended(extended) = &mut self.0 else { return false };
+        if extended.deadlines.is_none() {
+            return false;
+        }
+        extended.record_deadline(name);
         let had_one = extended.deadlines.as_mut().is_some_and(|deadlines| deadlines.remove(name));
         extended.deadlines.take_if(|deadlines| deadlines.is_empty());
         had_one
@@ -238,6 +254,24 @@ impl Hash {
             self.remove(name);
         }
         names
+    }
+
+    pub(super) fn is_compact(&self) -> bool {
+        matches!(self.fields(), Fields::Packed(_))
+    }
+
+    pub(super) fn recorder(&mut self) -> Option<&mut Recorder> {
+        if let Fields::Table(table) = self.fields_mut() { Some(&mut table.recorder) } else { None }
+    }
+
+    pub(super) fn undo(&mut self, step: Step, texts: &[u8]) {
+        let Fields::Table(table) = self.fields_mut() else { unreachable!("only a table records") };
+        match step {
+            Step::Added(name) => _ = table.remove(&texts[name]),
+            Step::Displaced(record) => table.restore(record),
+            Step::Deadline { name, old_ms: Some(ms) } => self.set_deadline_ms(&texts[name], ms),
+            Step::Deadline { name, old_ms: None } => _ = self.clear_deadline(&texts[name]),
+        }
     }
 
     #[inline]
@@ -301,6 +335,18 @@ impl Hash {
             table.insert(&name.text(), &value.text());
         }
         self.extended().fields = Fields::Table(table);
+    }
+}
+
+impl Extended {
+    /// Comes before the deadline of `name` changes.
+    #[inline]
+    fn record_deadline(&mut self, name: &[u8]) {
+        let Self { fields: Fields::Table(table), deadlines } = self else { return };
+        table.recorder.note(|trail| {
+            let old = deadlines.as_ref().and_then(|deadlines| deadlines.score(name));
+            Step::Deadline { name: trail.keep(name), old_ms: old.map(|at_ms| at_ms as u64) }
+        });
     }
 }
 

@@ -4,13 +4,18 @@
 //! table slot ──▶ │ len: u32 │ name length: u32 │ name … │ value … │
 //! ```
 
+use std::mem;
+
+use super::Step;
 use crate::structures::table::{HashCode, Hashed, Table};
 use crate::structures::thin::Thin;
+use crate::value::trail::Recorder;
 
 #[derive(Clone, Default)]
 pub struct FieldTable {
     records: Table<Record>,
     record_bytes: usize,
+    pub(super) recorder: Recorder,
 }
 
 impl FieldTable {
@@ -32,16 +37,17 @@ impl FieldTable {
             let record = Record::new(name, value);
             self.record_bytes += record.0.memory_usage();
             self.records.insert(hash, record);
+            self.recorder.note(|trail| Step::Added(trail.keep(name)));
             return true;
         };
         let record = &mut self.records[slot];
-        if record.parts().1.len() == value.len() {
+        if record.parts().1.len() == value.len() && !self.recorder.is_on() {
             let start = record.0.len() - value.len();
             record.0[start..].copy_from_slice(value);
         } else {
-            self.record_bytes -= record.0.memory_usage();
-            *record = Record::new(name, value);
+            let old = mem::replace(record, Record::new(name, value));
             self.record_bytes += record.0.memory_usage();
+            self.retire(old);
         }
         false
     }
@@ -49,7 +55,14 @@ impl FieldTable {
     /// Returns whether the field was there.
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let removed = self.records.remove(HashCode::of(name), |record| record.parts().0 == name);
-        removed.map(|record| self.record_bytes -= record.0.memory_usage()).is_some()
+        removed.map(|record| self.retire(record)).is_some()
+    }
+
+    /// Puts back a record that was replaced or removed.
+    pub(super) fn restore(&mut self, record: Record) {
+        self.remove(record.parts().0);
+        self.record_bytes += record.0.memory_usage();
+        self.records.insert(record.hash_code(), record);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -71,10 +84,20 @@ impl FieldTable {
     pub fn memory_usage(&self) -> usize {
         self.records.memory_usage() + self.record_bytes
     }
+
+    #[inline]
+    fn retire(&mut self, record: Record) {
+        let bytes = record.0.memory_usage();
+        self.record_bytes -= bytes;
+        self.recorder.note(|trail| {
+            trail.charge(bytes);
+            Step::Displaced(record)
+        });
+    }
 }
 
 #[derive(Clone)]
-struct Record(Thin);
+pub struct Record(Thin);
 
 impl Record {
     fn new(name: &[u8], value: &[u8]) -> Self {

@@ -7,9 +7,10 @@
 
 use std::collections::VecDeque;
 
-use super::{End, NodeLimit};
+use super::{End, NodeLimit, Step};
 use crate::structures::listpack::Listpack;
 use crate::structures::shared::Shared;
+use crate::value::trail::Recorder;
 
 pub(super) type Node = Shared<Listpack>;
 
@@ -17,6 +18,9 @@ pub(super) type Node = Shared<Listpack>;
 pub(super) struct Chain {
     pub nodes: VecDeque<Node>,
     pub len: usize,
+    pub recorder: Recorder,
+    /// It shrank enough for the small form while it was recording.
+    pub is_packing_put_off: bool,
 }
 
 impl Chain {
@@ -45,6 +49,7 @@ impl Chain {
     }
 
     pub fn push(&mut self, end: End, value: &[u8], limit: NodeLimit) {
+        self.recorder.note(|_| Step::Pushed { end, count: 1, limit });
         match self.outer_node(end) {
             Some(node) if limit.admits(node, value) => {
                 let at = end.of(node);
@@ -61,6 +66,48 @@ impl Chain {
                 node.push(value);
                 self.push_node(end, node.into());
             }
+        }
+    }
+
+    /// Removes `count` elements at `end`, without reading the nodes that go whole.
+    pub fn discard(&mut self, end: End, mut count: usize, limit: NodeLimit) {
+        while count > 0 {
+            let outer = if end == End::Left { 0 } else { self.nodes.len() - 1 };
+            let node = &mut self.nodes[outer];
+            if count < node.len() {
+                if self.recorder.is_on() {
+                    for element in end.walk(node.iter()).take(count) {
+                        let text = element.text();
+                        self.recorder.note(|trail| Step::Popped {
+                            end,
+                            old: trail.keep(&text),
+                            limit,
+                        });
+                    }
+                }
+                end.cut(node, count);
+                self.len -= count;
+                return;
+            }
+            let node = self.pop_node(end).expect("the node was just seen");
+            count -= node.len();
+            self.recorder.note(|trail| {
+                trail.charge(node.byte_len());
+                Step::NodePopped { end, node }
+            });
+        }
+    }
+
+    /// Lets `change` replace, add or remove elements in node `index`, and then restores the limit.
+    pub fn edit(&mut self, index: usize, limit: NodeLimit, change: impl FnOnce(&mut Listpack)) {
+        let node = &mut *self.nodes[index];
+        self.len -= node.len();
+        change(node);
+        self.len += node.len();
+        if node.is_empty() {
+            self.nodes.remove(index);
+        } else {
+            self.split_if_full(index, limit);
         }
     }
 

@@ -13,6 +13,7 @@ use std::{iter, mem};
 use either::Either;
 
 use self::chain::{Chain, Node};
+use super::trail::{Recorder, Span};
 use crate::structures::listpack::{Element, Listpack, Offset};
 use crate::structures::shared::Shared;
 
@@ -35,6 +36,18 @@ impl End {
         match self {
             Self::Left => node.start(),
             Self::Right => node.end(),
+        }
+    }
+
+    /// The items as they are met from this end.
+    fn walk<T>(self, mut all: impl DoubleEndedIterator<Item = T>) -> impl Iterator<Item = T> {
+        iter::from_fn(move || if self == Self::Left { all.next() } else { all.next_back() })
+    }
+
+    fn cut(self, node: &mut Listpack, count: usize) {
+        match self {
+            Self::Left => node.remove(node.start(), count),
+            Self::Right => node.remove(node.seek(node.len() - count), count),
         }
     }
 }
@@ -78,6 +91,15 @@ enum Form {
 }
 
 const _: () = assert!(size_of::<List>() <= 16);
+
+/// Steps go by the places of elements, never of nodes, which undoing does not always restore.
+pub(super) enum Step {
+    Pushed { end: End, count: usize, limit: NodeLimit },
+    Popped { end: End, old: Span, limit: NodeLimit },
+    NodePopped { end: End, node: Shared<Listpack> },
+    Replaced { index: usize, old: Span, limit: NodeLimit },
+    Inserted { index: usize, limit: NodeLimit },
+}
 
 impl Default for List {
     fn default() -> Self {
@@ -134,8 +156,7 @@ impl List {
 
     /// The elements as they are met from `end`.
     pub fn iter_at(&self, end: End) -> impl Iterator<Item = Element<'_>> {
-        let mut all = self.iter();
-        iter::from_fn(move || if end == End::Left { all.next() } else { all.next_back() })
+        end.walk(self.iter())
     }
 
     /// The elements from number `index` on.
@@ -155,39 +176,39 @@ impl List {
 
     /// Removes up to `count` elements at `end`, without reading the nodes that go whole.
     pub fn discard(&mut self, end: End, count: usize, limit: NodeLimit) {
-        let cut = |node: &mut Listpack, count| match end {
-            End::Left => node.remove(node.start(), count),
-            End::Right => node.remove(node.seek(node.len() - count), count),
-        };
         let count = count.min(self.len());
-        let chain = match &mut self.0 {
-            Form::Packed(node) => return cut(node, count),
-            Form::Chained(chain) => chain,
-        };
-        let kept = chain.len - count;
-        while let excess @ 1.. = chain.len - kept {
-            match chain.outer_node(end) {
-                Some(node) if excess < node.len() => {
-                    cut(node, excess);
-                    chain.len = kept;
-                }
-                _ => drop(chain.pop_node(end)),
-            }
+        match &mut self.0 {
+            Form::Packed(node) => return end.cut(node, count),
+            Form::Chained(chain) => chain.discard(end, count, limit),
         }
         self.pack_if_within(limit.halved());
     }
 
     /// Replaces element number `index`, if there is one.
     pub fn set(&mut self, index: usize, value: &[u8], limit: NodeLimit) {
-        if let Some((node, index)) = self.locate(index) {
-            self.edit(node, limit, |node| node.replace(node.seek(index), value));
+        let Some((node, within)) = self.locate(index) else { return };
+        if let Form::Chained(chain) = &mut self.0 {
+            let Chain { nodes, recorder, .. } = &mut **chain;
+            recorder.note(|trail| {
+                let old = nodes[node].get(nodes[node].seek(within)).expect("it was located");
+                Step::Replaced { index, old: trail.keep(&old.text()), limit }
+            });
         }
+        self.edit(node, limit, |node| node.replace(node.seek(within), value));
     }
 
     /// Puts `value` beside the leftmost element that equals `pivot`, and tells if there is one.
     pub fn insert(&mut self, pivot: &[u8], side: End, value: &[u8], limit: NodeLimit) -> bool {
         let found = self.nodes().enumerate().find_map(|(i, node)| Some((i, node.find(pivot, 1)?)));
         let Some((node, at)) = found else { return false };
+        if let Form::Chained(chain) = &mut self.0 {
+            let Chain { nodes, recorder, .. } = &mut **chain;
+            recorder.note(|_| {
+                let before: usize = nodes.range(..node).map(|node| node.len()).sum();
+                let within = nodes[node].range(nodes[node].start()..at).count();
+                Step::Inserted { index: before + within + usize::from(side == End::Right), limit }
+            });
+        }
         self.edit(node, limit, |node| match side {
             End::Left => node.insert(at, value),
             End::Right => node.insert(node.next(at), value),
@@ -207,17 +228,56 @@ impl List {
         while removed < most
             && let Some(mut node) = chain.pop_node(end)
         {
+            let has_match = node.iter().any(|element| element == value);
+            chain.recorder.note(|trail| {
+                trail.charge(if has_match { node.byte_len() } else { 0 });
+                Step::NodePopped { end, node: node.clone() }
+            });
             // Looking first leaves a node shared if it has nothing to remove.
-            if node.iter().any(|element| element == value) {
+            if has_match {
                 removed += remove_from_node(&mut node, value, end, most - removed);
             }
             searched.merge_node(end.opposite(), node, limit);
         }
+        chain.recorder.note(|_| Step::Pushed { end, count: searched.len, limit });
         while let Some(node) = searched.pop_node(end.opposite()) {
             chain.merge_node(end, node, limit);
         }
         self.pack_if_within(limit.halved());
         removed
+    }
+
+    pub(super) fn is_compact(&self) -> bool {
+        matches!(self.0, Form::Packed(_))
+    }
+
+    pub(super) fn recorder(&mut self) -> Option<&mut Recorder> {
+        if let Form::Chained(chain) = &mut self.0 { Some(&mut chain.recorder) } else { None }
+    }
+
+    /// Takes the small form now, if only recording stood in the way.
+    pub(super) fn pack_if_put_off(&mut self) {
+        let chain = self.chain();
+        if mem::take(&mut chain.is_packing_put_off) && chain.nodes.len() <= 1 {
+            self.pack();
+        }
+    }
+
+    pub(super) fn undo(&mut self, step: Step, texts: &[u8]) {
+        let chain = self.chain();
+        match step {
+            Step::Pushed { end, count, limit } => chain.discard(end, count, limit),
+            Step::Popped { end, old, limit } => chain.push(end, &texts[old], limit),
+            Step::NodePopped { end, node } => chain.push_node(end, node),
+            Step::Replaced { index, old, limit } => {
+                let (node, within) = chain.locate(index).expect("the element is there");
+                chain.edit(node, limit, |node| node.replace(node.seek(within), &texts[old]));
+            }
+            Step::Inserted { index, limit } => {
+                let (node, within) = chain.locate(index).expect("the element is there");
+                chain.edit(node, limit, |node| node.remove(node.seek(within), 1));
+            }
+        }
     }
 
     fn nodes_from(&self, first: usize) -> impl DoubleEndedIterator<Item = &Listpack> {
@@ -251,16 +311,10 @@ impl List {
                 if limit.allows(node.len(), node.byte_len()) {
                     return;
                 }
+                self.chain().split_if_full(index, limit);
             }
-            Form::Chained(chain) => {
-                let chain = &mut **chain;
-                let node = &mut *chain.nodes[index];
-                let len_before = node.len();
-                change(node);
-                chain.len += node.len() - len_before;
-            }
+            Form::Chained(chain) => chain.edit(index, limit, change),
         }
-        self.chain().split_if_full(index, limit);
         self.pack_if_within(limit.halved());
     }
 
@@ -282,14 +336,23 @@ impl List {
     /// Gives back the memory of the large form, or of its spine, when the list has shrunk.
     fn pack_if_within(&mut self, limit: NodeLimit) {
         let Form::Chained(chain) = &mut self.0 else { return };
-        let nodes = &mut chain.nodes;
-        if nodes.len() <= 1 && nodes.iter().all(|node| limit.allows(node.len(), node.byte_len())) {
-            let mut node = chain.pop_node(End::Left).unwrap_or_default().into_inner();
-            node.shrink_to_fit();
-            self.0 = Form::Packed(node);
-        } else if nodes.len() < nodes.capacity() / 8 {
-            nodes.shrink_to(nodes.len() * 2);
+        let Chain { nodes, recorder, is_packing_put_off, .. } = &mut **chain;
+        if nodes.len() > 1 || nodes.iter().any(|node| !limit.allows(node.len(), node.byte_len())) {
+            if nodes.len() < nodes.capacity() / 8 {
+                nodes.shrink_to(nodes.len() * 2);
+            }
+        } else if recorder.is_on() {
+            *is_packing_put_off = true;
+        } else {
+            self.pack();
         }
+    }
+
+    /// Takes the small form. There is one node at most.
+    fn pack(&mut self) {
+        let mut node = self.chain().pop_node(End::Left).unwrap_or_default().into_inner();
+        node.shrink_to_fit();
+        self.0 = Form::Packed(node);
     }
 }
 

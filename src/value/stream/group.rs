@@ -6,10 +6,11 @@
 //! ```
 //!
 //! There is one record for each pending entry. Its owner's set and the index by idleness hold only
-//! its ID. [`Group::set_pending`] and [`Group::acknowledge`] alone change the three, together.
+//! its ID. [`Group::set_pending`] alone changes the three, together.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -19,6 +20,8 @@ use super::log::MAX_COUNT;
 use super::{Log, StreamId};
 
 pub type ConsumerName = Arc<[u8]>;
+/// When a consumer was last seen, and last active.
+pub(super) type Times = (u64, Option<u64>);
 
 /// Formats that have no notion of a released entry, such as the RDB file and XCLAIM, show it as
 /// delivered at time 0 to a consumer of this name.
@@ -42,6 +45,10 @@ pub struct Pending {
 }
 
 impl Pending {
+    fn new(owner: Owner, delivered_at_ms: u64, deliveries: u64) -> Self {
+        Self { owner, delivered_at_ms, deliveries: deliveries.min(MAX_COUNT) }
+    }
+
     /// The owner's name, or [`NOBODY`].
     pub fn owner(&self) -> &[u8] {
         match &self.owner {
@@ -92,6 +99,10 @@ impl Consumer {
     pub fn pending(&self) -> &BTreeSet<StreamId> {
         &self.pending
     }
+
+    pub(super) fn times(&self) -> Times {
+        (self.seen_at_ms, self.active_at_ms)
+    }
 }
 
 /// How far a group has read.
@@ -132,7 +143,7 @@ impl Position {
 
 #[derive(Clone)]
 pub struct Group {
-    pub position: Position,
+    position: Position,
     pending: BTreeMap<StreamId, Pending>,
     consumers: BTreeMap<ConsumerName, Consumer>,
     /// Kept only once somebody has asked for the idlest entry.
@@ -159,12 +170,12 @@ impl Group {
             unowned.insert(id, (delivered_at_ms, deliveries)).is_none().then_some(())?;
         }
         for (name, mut consumer) in consumers {
-            let ids = std::mem::take(&mut consumer.pending);
+            let ids = mem::take(&mut consumer.pending);
             group.consumers.insert(name.clone(), consumer).is_none().then_some(())?;
             for id in ids {
                 match unowned.remove(&id)? {
-                    (0, deliveries) if *name == *NOBODY => group.release(id, deliveries),
-                    (at_ms, deliveries) => group.assign(id, &name, at_ms, deliveries),
+                    (0, deliveries) if *name == *NOBODY => _ = group.release(id, deliveries),
+                    (at_ms, deliveries) => _ = group.assign(id, &name, at_ms, deliveries),
                 }
             }
         }
@@ -189,6 +200,10 @@ impl Group {
             }
         }
         stored.into_iter().collect()
+    }
+
+    pub fn position(&self) -> Position {
+        self.position
     }
 
     pub fn pending(&self) -> &BTreeMap<StreamId, Pending> {
@@ -216,7 +231,7 @@ impl Group {
     }
 
     /// The pending entries in the order in which they should be claimed: idlest first.
-    pub fn idlest(&mut self) -> impl Iterator<Item = (StreamId, &Pending)> {
+    pub(super) fn idlest(&mut self) -> impl Iterator<Item = (StreamId, &Pending)> {
         let pending = &self.pending;
         let index = self.by_idleness.get_or_insert_with(|| {
             pending.iter().map(|(&id, pending)| pending.idleness(id)).collect()
@@ -231,52 +246,66 @@ impl Group {
         id <= self.position.last_delivered_id && !self.pending.contains_key(&id)
     }
 
-    /// Returns whether the consumer is new.
-    pub fn add_consumer(&mut self, name: &[u8], now_ms: u64) -> bool {
-        let is_new = !self.consumers.contains_key(name);
-        if is_new {
-            self.consumers.insert(name.into(), Consumer::new(now_ms, None, BTreeSet::new()));
-        }
-        is_new
+    pub(super) fn move_to(&mut self, position: Position) -> Position {
+        mem::replace(&mut self.position, position)
     }
 
-    /// Notes an attempt by an existing consumer to read or claim.
-    pub fn note_attempt(&mut self, name: &[u8], now_ms: u64, has_succeeded: bool) {
-        let consumer = self.consumers.get_mut(name).expect("the consumer was added");
-        consumer.seen_at_ms = now_ms;
-        if has_succeeded {
-            consumer.active_at_ms = Some(now_ms);
-        }
+    /// Sets a consumer's times, adding it if need be, or else removes one that owns nothing.
+    /// Returns the times that it had.
+    pub(super) fn set_consumer(&mut self, name: &[u8], times: Option<Times>) -> Option<Times> {
+        let Some((seen_at_ms, active_at_ms)) = times else {
+            return self.consumers.remove(name).map(|consumer| consumer.times());
+        };
+        let Some(consumer) = self.consumers.get_mut(name) else {
+            let consumer = Consumer::new(seen_at_ms, active_at_ms, BTreeSet::new());
+            self.consumers.insert(name.into(), consumer);
+            return None;
+        };
+        let old = consumer.times();
+        (consumer.seen_at_ms, consumer.active_at_ms) = (seen_at_ms, active_at_ms);
+        Some(old)
     }
 
-    /// Removes a consumer with its pending entries, and returns how many it had.
-    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
-        let consumer = self.consumers.remove(name)?;
-        Some(consumer.pending.into_iter().filter(|&id| self.acknowledge(id)).count())
-    }
-
-    /// Makes an entry pending for an existing consumer, whoever had it before.
-    pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at_ms: u64, deliveries: u64) {
+    /// Makes an entry pending for an existing consumer, and returns its old record.
+    pub(super) fn assign(
+        &mut self,
+        id: StreamId,
+        name: &[u8],
+        at_ms: u64,
+        deliveries: u64,
+    ) -> Option<Pending> {
         let (name, _) = self.consumers.get_key_value(name).expect("the consumer was added");
-        self.set_pending(id, Owner::Consumer(name.clone()), delivered_at_ms, deliveries);
+        self.set_pending(id, Some(Pending::new(Owner::Consumer(name.clone()), at_ms, deliveries)))
     }
 
-    /// Makes an entry pending for nobody, so that any consumer may claim it at once.
-    pub fn release(&mut self, id: StreamId, deliveries: u64) {
+    /// Makes an entry pending for nobody, and returns its old record.
+    pub(super) fn release(&mut self, id: StreamId, deliveries: u64) -> Option<Pending> {
         self.releases += 1;
-        self.set_pending(id, Owner::Released { order: self.releases }, 0, deliveries);
+        let owner = Owner::Released { order: self.releases };
+        self.set_pending(id, Some(Pending::new(owner, 0, deliveries)))
     }
 
-    /// Returns whether the entry was pending.
-    pub fn acknowledge(&mut self, id: StreamId) -> bool {
-        let Some(pending) = self.pending.remove(&id) else { return false };
-        if let Some(owned) = self.ids_of(&pending.owner) {
-            owned.remove(&id);
+    /// Gives an entry another record, or none, and returns the one that it had.
+    pub(super) fn set_pending(&mut self, id: StreamId, new: Option<Pending>) -> Option<Pending> {
+        let old = self.pending.remove(&id);
+        if let Some(old) = &old {
+            if let Some(owned) = self.ids_of(&old.owner) {
+                owned.remove(&id);
+            }
+            if let Some(index) = &mut self.by_idleness {
+                index.remove(&old.idleness(id));
+            }
         }
-        if let Some(index) = &mut self.by_idleness {
-            index.remove(&pending.idleness(id));
+        if let Some(new) = new {
+            if let Some(owned) = self.ids_of(&new.owner) {
+                owned.insert(id);
+            }
+            if let Some(index) = &mut self.by_idleness {
+                index.insert(new.idleness(id));
+            }
+            self.pending.insert(id, new);
         }
-        true
+        old
     }
 
     pub(super) fn memory_usage(&self) -> usize {
@@ -287,18 +316,6 @@ impl Group {
         // B-tree nodes that are filled in order stay about half empty.
         2 * self.pending.len() * record_bytes
             + self.consumers.keys().map(consumer_bytes).sum::<usize>()
-    }
-
-    fn set_pending(&mut self, id: StreamId, owner: Owner, delivered_at_ms: u64, deliveries: u64) {
-        self.acknowledge(id);
-        let pending = Pending { owner, delivered_at_ms, deliveries: deliveries.min(MAX_COUNT) };
-        if let Some(owned) = self.ids_of(&pending.owner) {
-            owned.insert(id);
-        }
-        if let Some(index) = &mut self.by_idleness {
-            index.insert(pending.idleness(id));
-        }
-        self.pending.insert(id, pending);
     }
 
     fn ids_of(&mut self, owner: &Owner) -> Option<&mut BTreeSet<StreamId>> {

@@ -9,12 +9,14 @@
 //! - Every node has a live entry, and there is a tail unless the log is empty.
 //! - A node's master ID is above every live entry of the nodes before it.
 
+use std::mem;
 use std::ops::Bound::{Included, Unbounded};
 use std::ops::RangeInclusive;
 
 use super::{Entry, Node, StreamId};
 use crate::structures::radix::RadixTree;
 use crate::structures::shared::Shared;
+use crate::value::trail::Recorder;
 
 /// The most bytes of names and values that one entry may have, which also bounds a node.
 pub const MAX_ENTRY_BYTES: usize = 1 << 30;
@@ -76,12 +78,25 @@ pub enum Precision {
     },
 }
 
+pub(in crate::value) enum Step {
+    /// An entry was appended, and this was the history before.
+    Pushed(History),
+    History(History),
+    Deleted {
+        master_id: StreamId,
+        bytes_from_end: usize,
+    },
+    NodeRemoved(Shared<Node>),
+}
+
 #[derive(Clone, Default)]
 pub struct Log {
     sealed: RadixTree<Shared<Node>>,
     tail: Option<Node>,
     len: usize,
     history: History,
+    /// The stream's recorder. A group borrows it for each of its own changes.
+    pub(super) recorder: Recorder,
 }
 
 impl Log {
@@ -117,6 +132,7 @@ impl Log {
     /// If an entry is above `history.last_id`.
     pub fn set_history(&mut self, history: History) {
         assert!(self.top_id() <= Some(history.last_id), "IDs must keep rising");
+        self.recorder.note(|_| Step::History(self.history));
         self.history = history;
     }
 
@@ -188,6 +204,7 @@ impl Log {
     pub fn push(&mut self, id: StreamId, fields: &[&[u8]], limits: NodeLimits) {
         const MAX_PREALLOCATED_BYTES: usize = 4096;
         assert!(id > self.history.last_id, "IDs must keep rising");
+        self.recorder.note(|_| Step::Pushed(self.history));
         match &mut self.tail {
             Some(tail) if limits.admit(tail, fields) => tail.push(id, fields),
             full => {
@@ -207,6 +224,7 @@ impl Log {
         let was_there =
             master_id.is_some_and(|master_id| self.delete_in(master_id, id..=id, 1) > 0);
         if was_there {
+            self.recorder.note(|_| Step::History(self.history));
             self.history.max_deleted_id = self.history.max_deleted_id.max(id);
         }
         was_there
@@ -260,6 +278,32 @@ impl Log {
         !self.is_empty() && id > self.history.max_deleted_id && id >= self.first_id()
     }
 
+    pub(super) fn undo(&mut self, step: Step) {
+        match step {
+            Step::Pushed(history) => {
+                let tail = self.tail.as_mut().expect("an entry was pushed");
+                match (tail.counts(), tail.master_id()) {
+                    ((1, 0), master_id) => self.remove_node(master_id),
+                    _ => tail.pop(),
+                }
+                (self.len, self.history) = (self.len - 1, history);
+            }
+            Step::History(history) => self.history = history,
+            Step::Deleted { master_id, bytes_from_end } => {
+                node_mut(&mut self.sealed, &mut self.tail, master_id).revive(bytes_from_end);
+                self.len += 1;
+            }
+            Step::NodeRemoved(node) => {
+                self.len += node.len();
+                if self.tail.as_ref().is_some_and(|tail| tail.master_id() > node.master_id()) {
+                    self.sealed.insert(&node.master_id().to_bytes(), node);
+                } else {
+                    self.replace_tail(node.into_inner());
+                }
+            }
+        }
+    }
+
     /// The only node that could hold `id`.
     fn node_for(&self, id: StreamId) -> Option<&Node> {
         let sealed = || self.sealed.range(Unbounded, Included(&id.to_bytes())).next_back();
@@ -289,11 +333,10 @@ impl Log {
         ids: RangeInclusive<StreamId>,
         most: usize,
     ) -> usize {
-        let node = match &mut self.tail {
-            Some(tail) if tail.master_id() == master_id => tail,
-            _ => &mut **self.sealed.get_mut(&master_id.to_bytes()).expect("a sealed node"),
-        };
-        let deleted = node.delete(ids, most);
+        let node = node_mut(&mut self.sealed, &mut self.tail, master_id);
+        let deleted = node.delete(ids, most, |bytes_from_end| {
+            self.recorder.note(|_| Step::Deleted { master_id, bytes_from_end });
+        });
         if node.len() == 0 {
             self.remove_node(master_id);
         }
@@ -302,9 +345,25 @@ impl Log {
     }
 
     fn remove_node(&mut self, master_id: StreamId) {
-        if self.sealed.remove(&master_id.to_bytes()).is_none() {
+        let node = self.sealed.remove(&master_id.to_bytes()).unwrap_or_else(|| {
             let last = self.sealed.values().next_back().map(|node| node.master_id().to_bytes());
-            self.tail = last.and_then(|key| self.sealed.remove(&key)).map(Shared::into_inner);
-        }
+            let next_tail = last.and_then(|key| self.sealed.remove(&key)).map(Shared::into_inner);
+            mem::replace(&mut self.tail, next_tail).expect("it is the tail").into()
+        });
+        self.recorder.note(|trail| {
+            trail.charge(node.as_listpack().byte_len());
+            Step::NodeRemoved(node)
+        });
+    }
+}
+
+fn node_mut<'a>(
+    sealed: &'a mut RadixTree<Shared<Node>>,
+    tail: &'a mut Option<Node>,
+    master_id: StreamId,
+) -> &'a mut Node {
+    match tail {
+        Some(tail) if tail.master_id() == master_id => tail,
+        _ => sealed.get_mut(&master_id.to_bytes()).expect("a sealed node"),
     }
 }

@@ -122,8 +122,21 @@ impl Node {
         self.add_to_count(self.pack.start(), 1);
     }
 
-    /// Deletes the first `most` entries in `ids`, and returns how many there were.
-    pub(super) fn delete(&mut self, ids: RangeInclusive<StreamId>, most: usize) -> usize {
+    /// Takes back the last [`Node::push`], which was not the first.
+    pub(super) fn pop(&mut self) {
+        let last = self.entries().next_back().expect("an entry was pushed").at;
+        self.pack.remove(last, usize::MAX);
+        self.add_to_count(self.pack.start(), -1);
+    }
+
+    /// Deletes the first `most` entries in `ids`, and returns how many there were. `deleted_at`
+    /// is told where each lies, as [`Node::revive`] takes it.
+    pub(super) fn delete(
+        &mut self,
+        ids: RangeInclusive<StreamId>,
+        most: usize,
+        mut deleted_at: impl FnMut(usize),
+    ) -> usize {
         let (mut at, mut deleted) = (self.front, 0);
         while deleted < most {
             let next = self.entries_from(at).find(|entry| entry.id >= *ids.start());
@@ -132,6 +145,7 @@ impl Node {
                 break;
             };
             self.pack.replace(found, flags | DELETED);
+            deleted_at(self.pack.bytes_after(found));
             (at, deleted) = (found, deleted + 1);
         }
         self.add_to_count(self.pack.start(), -(deleted as i64));
@@ -139,6 +153,16 @@ impl Node {
         let first_live = self.entries().next().map(|entry| entry.at);
         self.front = first_live.unwrap_or(self.pack.end());
         deleted
+    }
+
+    /// Takes back the deletion of the entry that starts so many bytes before the end.
+    pub(super) fn revive(&mut self, bytes_from_end: usize) {
+        self.add_to_count(self.pack.start(), 1);
+        self.add_to_count(self.pack.next(self.pack.start()), -1);
+        let at = self.pack.back_from_end(bytes_from_end);
+        let flags = self.pack.get(at).and_then(Element::as_int).expect("an entry starts here");
+        self.pack.replace(at, flags & !DELETED);
+        self.front = self.front.min(at);
     }
 
     /// The live entries.

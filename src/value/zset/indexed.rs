@@ -15,9 +15,11 @@ use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr;
 
+use super::Step;
 use crate::structures::rank_tree::RankTree;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
 use crate::structures::thin::Thin;
+use crate::value::trail::Recorder;
 
 const SCORE_BYTES: usize = size_of::<f64>();
 
@@ -26,6 +28,7 @@ pub struct Indexed {
     by_order: RankTree<Alias>,
     by_name: Table<Record>,
     record_bytes: usize,
+    pub(super) recorder: Recorder,
 }
 
 impl Indexed {
@@ -49,7 +52,9 @@ impl Indexed {
     pub fn update(&mut self, member: &[u8], decide: impl FnOnce(Option<f64>) -> Option<f64>) {
         let hash = HashCode::of(member);
         let found = self.locate(hash, member);
-        let Some(score) = decide(found.map(|slot| self.by_name[slot].score())) else { return };
+        let old_score = found.map(|slot| self.by_name[slot].score());
+        let Some(score) = decide(old_score) else { return };
+        self.recorder.note(|trail| Step { member: trail.keep(member), old_score });
         let slot = if let Some(slot) = found {
             self.unlink(slot);
             self.by_name[slot].set_score(score);
@@ -117,7 +122,12 @@ impl Indexed {
 
     fn remove_at(&mut self, hash: HashCode, slot: Slot) {
         self.unlink(slot);
-        self.record_bytes -= self.by_name.remove_at(hash, slot).0.memory_usage();
+        let record = self.by_name.remove_at(hash, slot);
+        self.record_bytes -= record.0.memory_usage();
+        self.recorder.note(|trail| Step {
+            member: trail.keep(record.member()),
+            old_score: Some(record.score()),
+        });
     }
 
     fn unlink(&mut self, slot: Slot) {

@@ -17,6 +17,7 @@ use either::Either;
 use self::indexed::Indexed;
 use self::packed::Packed;
 use super::pairs::PackLimits;
+use super::trail::{Recorder, Span};
 use crate::structures::listpack::{Element, Listpack};
 use crate::structures::shared::Shared;
 
@@ -33,6 +34,12 @@ enum Form {
 }
 
 const _: () = assert!(size_of::<SortedSet>() <= 16);
+
+/// A member was added, removed or given another score.
+pub(super) struct Step {
+    member: Span,
+    old_score: Option<f64>,
+}
 
 /// Runs the same expression on whichever form the set has.
 macro_rules! either_form {
@@ -190,6 +197,18 @@ impl SortedSet {
         }
         self.iter().for_each(visit);
         None
+    }
+
+    pub(super) fn recorder(&mut self) -> Option<&mut Recorder> {
+        if let Form::Indexed(set) = &mut self.0 { Some(&mut set.recorder) } else { None }
+    }
+
+    pub(super) fn undo(&mut self, Step { member, old_score }: Step, texts: &[u8]) {
+        let Form::Indexed(set) = &mut self.0 else { unreachable!("only the large form records") };
+        match old_score {
+            Some(_) => set.update(&texts[member], |_| old_score),
+            None => _ = set.remove(&texts[member]),
+        }
     }
 
     fn to_indexed(&self) -> Shared<Indexed> {

@@ -7,6 +7,7 @@ mod interpreter;
 mod libraries;
 mod rollback;
 mod sandbox;
+mod writes;
 
 use crate::support::{Client, Reply, Server, check, check_resp3};
 
