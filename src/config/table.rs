@@ -114,13 +114,13 @@ settings! {
         maxmemory_policy: EvictionPolicy = EvictionPolicy::NoEviction, OneOf;
         /// How many keys are compared to choose each one to evict.
         maxmemory_samples: usize = 5, Integer(1..=64);
-        /// How long a command may spend evicting: 0 is briefest, 100 is as long as it takes.
+        /// How long a command evicts before others run: 0 is briefest, 100 is as long as it takes.
         maxmemory_eviction_tenacity: u32 = 10, Integer(0..=100);
         /// How slowly a key's use counter grows under the LFU policies.
         lfu_log_factor: u32 = 10, Integer(0..=INT as u32);
         /// Idle minutes for a key's use counter to drop by one. 0 never drops it.
         lfu_decay_time: u32 = 1, Integer(0..=INT as u32);
-        /// How much CPU goes into finding expired keys.
+        /// How much CPU may go into removing expired keys.
         active_expire_effort: u32 = 1, Integer(1..=10);
         /// Free large evicted values in the background.
         lazyfree_lazy_eviction: bool = false, Switch;

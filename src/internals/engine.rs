@@ -49,7 +49,7 @@ impl Bench {
         let (mut scanner, mut batch, mut out) =
             (Scanner::default(), Batch::new(engine), RespWriter::default());
         let mut reply_bytes = 0;
-        Builder::new_current_thread().build()?.block_on(async {
+        Builder::new_current_thread().enable_time().build()?.block_on(async {
             let mut runner = Runner::new(engine, &mut session);
             while let (span @ 1.., _) = batch.fill(requests, &mut scanner, LIMITS) {
                 if !runner.try_stage(&batch) {

@@ -14,8 +14,8 @@ use std::mem;
 use std::ops::Index;
 use std::sync::{Arc, Weak};
 
-use super::deadlines::Deadlines;
-use super::{Entry, Usage};
+use super::deadlines::{Deadline, Deadlines};
+use super::{Entry, Usage, Whose};
 use crate::memory::Exemption;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
 use crate::value::Value;
@@ -91,8 +91,8 @@ impl Db {
         self.field_deadlines.len()
     }
 
-    pub fn has_deadlines(&self) -> bool {
-        self.volatile_len() + self.volatile_hashes_len() > 0
+    pub(super) fn is_in_use(&self) -> bool {
+        !self.entries.is_empty() || self.is_in_snapshot()
     }
 
     pub fn mean_expiry_ms(&self) -> Option<u64> {
@@ -205,23 +205,43 @@ impl Db {
         self.field_deadlines.update(hash, old_ms, self.entries[slot].next_field_expiry_ms());
     }
 
-    /// Takes one bounded step of a pass over the deadlines, and collects the keys that have
-    /// expired or have expired fields. Returns whether the pass has more to go.
-    pub fn sweep_expired(&mut self, now_ms: u64, keys: &mut Vec<Box<[u8]>>) -> bool {
-        let mut collect = |hash| {
-            let found =
-                self.entries.find(hash, |entry| entry.hash_code() == hash && entry.is_due(now_ms));
-            keys.extend(found.map(|entry| entry.key().into()));
-        };
-        self.deadlines.sweep(now_ms, &mut collect)
-            | self.field_deadlines.sweep(now_ms, &mut collect)
+    /// Says whether the deadlines that are set from now on count as [`Whose::Own`].
+    #[inline]
+    pub fn set_writer_is_own(&mut self, is_own: bool) {
+        if self.deadlines.are_new_ones_own != is_own {
+            self.deadlines.are_new_ones_own = is_own;
+            self.field_deadlines.are_new_ones_own = is_own;
+        }
+    }
+
+    /// The first millisecond at which a key or a field is due.
+    #[inline]
+    pub fn next_due_ms(&self, whose: Whose) -> Option<u64> {
+        let key = self.deadlines.earliest(whose).map(|first| first.at_ms() + 1);
+        let field = self.field_deadlines.earliest(whose).map(Deadline::at_ms);
+        key.into_iter().chain(field).min()
+    }
+
+    /// The entry that [`Db::next_due_ms`] speaks of.
+    pub fn next_due(&self, whose: Whose) -> Option<&Entry> {
+        let due_ms = self.next_due_ms(whose)?;
+        match self.deadlines.earliest(whose).filter(|first| first.at_ms() < due_ms) {
+            Some(first) => self.entry_with(first, Entry::expires_at_ms),
+            None => {
+                self.entry_with(self.field_deadlines.earliest(whose)?, Entry::next_field_expiry_ms)
+            }
+        }
     }
 
     /// An entry chosen at random from those with an expiry.
     pub fn random_volatile(&self) -> Option<&Entry> {
-        let hash = self.deadlines.random()?;
-        self.entries
-            .find(hash, |entry| entry.hash_code() == hash && entry.expires_at_ms().is_some())
+        self.entry_with(self.deadlines.random()?, Entry::expires_at_ms)
+    }
+
+    fn entry_with(&self, deadline: Deadline, of: fn(&Entry) -> Option<u64>) -> Option<&Entry> {
+        self.entries.find(deadline.hash(), |entry| {
+            of(entry).is_some_and(|at_ms| Deadline::new(entry.hash_code(), at_ms) == deadline)
+        })
     }
 
     pub(super) fn begin_snapshot(&mut self, db: usize) {
@@ -367,18 +387,18 @@ mod tests {
     }
 
     #[test]
-    fn a_pass_finds_exactly_the_expired_keys() {
+    fn the_index_finds_exactly_the_expired_keys() {
         let mut rng = fastrand::Rng::with_seed(10);
         let (mut db, mut model) = (Db::default(), Model::new());
         for now_ms in [500, 7_300, 7_900, 30_000] {
             (0..8_000).for_each(|_| change_at_random(&mut db, &mut model, &mut rng));
-            let mut found = Vec::new();
-            while db.sweep_expired(now_ms, &mut found) {}
-            found.sort();
-            found.dedup();
-            let expired =
-                model.iter().filter(|(_, (_, expiry))| expiry.is_some_and(|at| at < now_ms));
-            assert_eq!(found, expired.map(|(key, _)| key[..].into()).collect::<Vec<_>>());
+            while db.next_due_ms(Whose::All).is_some_and(|due_ms| due_ms <= now_ms) {
+                let key = db.next_due(Whose::All).unwrap().key().to_vec();
+                let hash = HashCode::of(&key);
+                assert!(db.remove(hash, db.locate(hash, &key).unwrap()).is_expired(now_ms));
+                model.remove(&key);
+            }
+            assert!(model.values().all(|(_, expiry)| expiry.is_none_or(|at| at >= now_ms)));
             assert_eq!(
                 db.volatile_len(),
                 model.values().filter(|(_, expiry)| expiry.is_some()).count()

@@ -1,112 +1,135 @@
-//! An index of the entries that will expire, at eight bytes each.
+//! An index of the entries that will expire, in order of time, at ten bytes each.
 //!
 //! ```text
-//! │ hash of the key: 32 │ deadline in Unix seconds: 32 │
+//! │ deadline in Unix milliseconds: 48 │ hash of the key: 32 │
 //! ```
 //!
-//! A sweep reads the index in memory order without touching an entry, so it costs about a
-//! nanosecond per key that is not due. What it finds is a hint: the entry has the exact time.
+//! The next deadline is known at once, so keys that are not due cost nothing. Two keys may share
+//! both a deadline and a hash; the index then holds that item twice.
 
-use std::num::NonZeroU64;
+use crate::structures::rank_tree::RankTree;
+use crate::structures::table::HashCode;
 
-use crate::structures::table::{HashCode, Hashed, Table};
+/// Later deadlines are indexed as this one, in the year 10889.
+const MAX_MS: u64 = (1 << 48) - 1;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Deadline(NonZeroU64);
+/// Which deadlines a server acts on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Whose {
+    All,
+    /// Those that a writable replica's own clients set. Its primary sees to the rest.
+    Own,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(2))]
+pub(super) struct Deadline {
+    high: u64,
+    low: u16,
+}
 
 impl Deadline {
-    fn new(HashCode(hash): HashCode, at_ms: u64) -> Self {
-        let bits = u64::from(hash) << 32 | u64::from(to_secs(at_ms));
-        Self(NonZeroU64::new(bits).expect("seconds start at one"))
+    pub fn new(HashCode(hash): HashCode, at_ms: u64) -> Self {
+        Self { high: at_ms.min(MAX_MS) << 16 | u64::from(hash >> 16), low: hash as u16 }
     }
 
-    fn at_secs(self) -> u32 {
-        self.0.get() as u32
+    #[inline]
+    pub fn at_ms(self) -> u64 {
+        self.high >> 16
     }
-}
 
-impl Hashed for Deadline {
-    fn hash_code(&self) -> HashCode {
-        HashCode((self.0.get() >> 32) as u32)
+    pub fn hash(self) -> HashCode {
+        HashCode((self.high as u32) << 16 | u32::from(self.low))
     }
-}
-
-fn to_secs(ms: u64) -> u32 {
-    u32::try_from(ms / 1000).unwrap_or(u32::MAX).max(1)
 }
 
 #[derive(Default)]
 pub(super) struct Deadlines {
-    table: Table<Deadline>,
+    all: RankTree<Deadline>,
+    /// A subset of the above, which stays empty unless the server is a writable replica.
+    own: RankTree<Deadline>,
+    len: usize,
     total_secs: u64,
-    cursor: u32,
-    /// No deadline is earlier than this, so until then a sweep has nothing to do.
-    earliest_secs: u32,
-    /// The earliest deadline seen or added during this pass, which will replace the above.
-    earliest_in_pass_secs: u32,
+    pub are_new_ones_own: bool,
 }
 
 impl Deadlines {
     pub fn len(&self) -> usize {
-        self.table.len()
+        self.len
     }
 
     pub fn mean_ms(&self) -> Option<u64> {
-        self.total_secs.checked_div(self.len() as u64).map(|secs| secs * 1000)
+        self.total_secs.checked_div(self.len as u64).map(|secs| secs * 1000)
     }
 
     /// Records that the deadline of the key with this hash has changed.
     #[inline]
     pub fn update(&mut self, hash: HashCode, old_ms: Option<u64>, new_ms: Option<u64>) {
         if old_ms != new_ms {
-            self.replace(hash, old_ms, new_ms);
+            old_ms.inspect(|&at_ms| self.remove(Deadline::new(hash, at_ms)));
+            new_ms.inspect(|&at_ms| self.insert(Deadline::new(hash, at_ms)));
         }
     }
 
-    fn replace(&mut self, hash: HashCode, old_ms: Option<u64>, new_ms: Option<u64>) {
-        let old_slot = old_ms.map(|at_ms| {
-            let old = Deadline::new(hash, at_ms);
-            self.total_secs -= u64::from(old.at_secs());
-            self.table.locate(hash, |found| *found == old).expect("every deadline is indexed")
-        });
-        let new = new_ms.map(|at_ms| Deadline::new(hash, at_ms));
-        if let Some(at_secs) = new.map(Deadline::at_secs) {
-            self.total_secs += u64::from(at_secs);
-            self.earliest_secs = self.earliest_secs.min(at_secs);
-            self.earliest_in_pass_secs = self.earliest_in_pass_secs.min(at_secs);
-        }
-        match (old_slot, new) {
-            (Some(slot), Some(new)) => self.table[slot] = new,
-            (Some(slot), None) => _ = self.table.remove_at(hash, slot),
-            (None, Some(new)) => _ = self.table.insert(hash, new),
-            (None, None) => {}
+    #[inline]
+    pub fn earliest(&self, whose: Whose) -> Option<Deadline> {
+        match whose {
+            Whose::All => self.all.first().copied(),
+            Whose::Own => self.own.first().copied(),
         }
     }
 
-    /// Sweeps one segment for keys that may be due. Returns whether the pass has more to go.
-    pub fn sweep(&mut self, now_ms: u64, mut due: impl FnMut(HashCode)) -> bool {
-        let now_secs = to_secs(now_ms);
-        if now_secs < self.earliest_secs {
-            return false;
-        }
-        let next = self.table.sweep(self.cursor, |deadline| {
-            self.earliest_in_pass_secs = self.earliest_in_pass_secs.min(deadline.at_secs());
-            if deadline.at_secs() <= now_secs {
-                due(deadline.hash_code());
-            }
-        });
-        self.cursor = next.unwrap_or(0);
-        if next.is_none() {
-            self.earliest_secs = std::mem::replace(&mut self.earliest_in_pass_secs, u32::MAX);
-        }
-        next.is_some()
-    }
-
-    pub fn random(&self) -> Option<HashCode> {
-        self.table.random().map(Deadline::hash_code)
+    pub fn random(&self) -> Option<Deadline> {
+        let rank = (self.len > 0).then(|| fastrand::usize(..self.len))?;
+        self.all.range(rank..rank + 1).next().copied()
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.table.memory_usage()
+        let in_use = [&self.all, &self.own].into_iter().filter(|tree| tree.first().is_some());
+        in_use.map(RankTree::memory_usage).sum()
+    }
+
+    fn insert(&mut self, deadline: Deadline) {
+        self.all.insert(deadline);
+        if self.are_new_ones_own {
+            self.own.insert(deadline);
+        }
+        self.len += 1;
+        self.total_secs += deadline.at_ms() / 1000;
+    }
+
+    fn remove(&mut self, deadline: Deadline) {
+        self.all.remove(&deadline).expect("every deadline is indexed");
+        if self.own.first().is_some() {
+            self.own.remove(&deadline);
+        }
+        self.len -= 1;
+        self.total_secs -= deadline.at_ms() / 1000;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_a_sorted_list_with_repeats() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let (mut deadlines, mut model) = (Deadlines::default(), Vec::new());
+        for add_percent in [80, 50, 20, 0] {
+            for _ in 0..5_000 {
+                if rng.u32(..100) < add_percent {
+                    let (at_ms, hash) = (rng.u64(..20), rng.u32(..4).wrapping_mul(0x4321_8765));
+                    deadlines.update(HashCode(hash), None, Some(at_ms));
+                    model.insert(model.partition_point(|&old| old < (at_ms, hash)), (at_ms, hash));
+                } else if !model.is_empty() {
+                    let (at_ms, hash) = model.remove(rng.usize(..model.len()));
+                    deadlines.update(HashCode(hash), Some(at_ms), None);
+                }
+                let earliest = deadlines.earliest(Whose::All);
+                let earliest = earliest.map(|first| (first.at_ms(), first.hash().0));
+                assert_eq!((earliest, deadlines.len()), (model.first().copied(), model.len()));
+            }
+        }
     }
 }

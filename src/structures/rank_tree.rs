@@ -50,7 +50,7 @@ impl<T: Ord + Clone> RankTree<T> {
         self.root.first()
     }
 
-    /// Adds an item that is not in the tree yet.
+    /// Adds an item, even if the tree has an equal one.
     pub fn insert(&mut self, item: T) {
         self.len += 1;
         if let Some(upper) = self.root.insert(item) {

@@ -247,7 +247,7 @@ fn a_read_removes_few_of_many_expired_fields_and_sees_none() {
         HLEN h -> 1
         "#,
     );
-    assert_eq!(client.info_number("expired_subkeys"), 2000);
+    assert_eq!(client.info_number("expired_subkeys"), 128);
     client.check("DEBUG SET-ACTIVE-EXPIRE 1");
     client.await_info("expired_subkeys", 5000);
 }

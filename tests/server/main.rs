@@ -15,6 +15,8 @@ mod connection;
 mod crash;
 mod digest;
 mod dump;
+mod eviction;
+mod expiry;
 mod geo;
 mod hash;
 mod hyperloglog;

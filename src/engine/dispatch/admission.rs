@@ -93,6 +93,9 @@ impl Runner<'_> {
     /// Looks at a request again after a wait for its turns, in which anything may have changed.
     pub(super) fn reconsider(&mut self, request: &Request<'_>, protocol: Protocol) -> Step {
         self.session.refresh_config();
+        if eviction::has_lost_room(self, request.command) {
+            return self.prepare(request, protocol, true);
+        }
         match self
             .screen(request, protocol)
             .and_then(|command| Ok((command, self.restrain(command, request.args)?)))

@@ -15,7 +15,7 @@ use crate::engine::command::{Command, Flags, Scope};
 use crate::engine::hub::Conditions;
 use crate::engine::runner::Runner;
 use crate::engine::session::{Cause, ReplyMode, Suspension};
-use crate::engine::upkeep::eviction;
+use crate::engine::upkeep::{eviction, expiry};
 use crate::protocol::{Args, Discard, Error, Reply, RespWriter, Result};
 
 const SNAPSHOT_RECHECK_PERIOD: Duration = Duration::from_millis(2);
@@ -44,7 +44,7 @@ impl Runner<'_> {
             step = match step {
                 ControlFlow::Break(verdict) => break verdict,
                 ControlFlow::Continue(Obstacle::Memory) => {
-                    eviction::evict(self).await;
+                    eviction::evict(self, request.command).await;
                     self.prepare(request, protocol, false)
                 }
                 // The connection does this waiting, so that it can send replies and see a hang-up.
@@ -128,6 +128,7 @@ impl Runner<'_> {
                 self.routed_key = None;
                 self.suspend_if_blocked();
                 self.end_unit();
+                expiry::work_off_arrears(self);
             }
             Err(error) => self.refuse(request.command, error, out),
         }

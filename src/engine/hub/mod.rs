@@ -1,5 +1,7 @@
 //! All that clients share: the actors, the settings, the journal and the installed services.
 
+mod alarm;
+mod ceiling;
 mod clock;
 mod conditions;
 mod lifecycle;
@@ -15,6 +17,8 @@ use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use tokio::runtime::Handle;
 
+use self::alarm::Alarm;
+pub use self::ceiling::Ceiling;
 pub use self::clock::{Clock, Tick};
 pub use self::conditions::{Conditions, Gate};
 use self::lifecycle::Lifecycle;
@@ -51,6 +55,8 @@ pub struct Engine {
     pub reclaimer: Reclaimer,
     /// Where background tasks run. It also answers probes, so nothing on it may block.
     pub control: Handle,
+    pub(super) alarm: Alarm,
+    pub(super) ceiling: Ceiling,
     pub(super) shards: Box<[Actor<Shard>]>,
     pub(super) tallies: Box<[Arc<Tally>]>,
     commands: &'static CommandTable,
@@ -91,6 +97,8 @@ impl Engine {
             blocked_clients: Arc::default(),
             lifecycle: Default::default(),
             control,
+            alarm: Alarm::default(),
+            ceiling: Ceiling::default(),
             shards: tallies
                 .iter()
                 .map(|tally| Actor::new(Shard::new(config.databases, tally)))
@@ -223,6 +231,7 @@ impl Engine {
     }
 
     pub(super) fn set_config(&self, config: Arc<Config>) {
+        self.ceiling.follow_settings(&self.config(), &config);
         self.config.store(config);
         self.config_version.fetch_add(1, Release);
     }

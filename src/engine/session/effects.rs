@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::engine::journal::Draft;
 use crate::engine::shard::DbKey;
-use crate::keyspace::ShardId;
+use crate::keyspace::{ShardId, ShardSet};
 use crate::pubsub::Kind;
 
 /// Who made a change. A client can ask not to hear of its own.
@@ -38,6 +38,8 @@ pub(in crate::engine) struct Effects {
     pub notices: Vec<Notice>,
     pub journal: Draft,
     pub changes: u64,
+    /// Shards that it wrote to and found behind with expiry.
+    pub in_arrears: ShardSet,
     /// Keys whose waiters have yet to be run.
     pub ready: VecDeque<DbKey>,
 }

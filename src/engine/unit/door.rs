@@ -275,6 +275,9 @@ impl Ctx<'_> {
             _ => (self.shard_of(key), HashCode::of(key)),
         };
         self.stand_in = None;
+        if purpose == Purpose::Write {
+            self.name_writer(shard);
+        }
         let db = self.db(shard);
         let mut place = Place { shard, hash, slot: db.locate(hash, key) };
         let Some(slot) = place.slot else { return place };

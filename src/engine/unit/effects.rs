@@ -140,6 +140,9 @@ impl Ctx<'_> {
         event: Event,
         author: Author,
     ) {
+        if author == Author::Client {
+            self.mind_deadlines(shard);
+        }
         // A tracking client may have read the key earlier in this very unit.
         if self.shards.get(shard).is_observed()
             || self.engine.trackers.any_broadcast()

@@ -2,17 +2,43 @@
 
 use super::door::Place;
 use super::{Ctx, Event};
+use crate::engine::hub::Conditions;
 use crate::engine::journal::Feeds;
 use crate::engine::observe::Counter;
 use crate::engine::session::Author;
-use crate::keyspace::ShardId;
+use crate::keyspace::{ShardId, Whose};
 use crate::structures::table::{HashCode, Slot};
 use crate::value::hash::Hash;
 
-/// The most fields that one hash loses in one background step, or to one reader.
-pub(in crate::engine) const FIELDS_PER_STEP: usize = 1000;
+/// The most fields that one hash loses in one step of expiry, or to one command.
+pub(in crate::engine) const FIELDS_PER_STEP: usize = 64;
+/// A shard is in arrears if something has been due there for longer than this.
+const MAX_LAG_MS: u64 = 50;
 
 impl Ctx<'_> {
+    #[inline]
+    pub(in crate::engine) fn whose_deadlines(&self) -> Whose {
+        if self.engine.conditions().contains(Conditions::REPLICA) { Whose::Own } else { Whose::All }
+    }
+
+    /// Tells the database whether the deadlines that it is about to get are a replica's own.
+    #[inline]
+    pub(in crate::engine) fn name_writer(&mut self, shard: ShardId) {
+        let is_own = self.whose_deadlines() == Whose::Own && !self.is_replaying();
+        let db = self.session.db;
+        self.keyspace_mut(shard).dbs_mut()[db].set_writer_is_own(is_own);
+    }
+
+    /// After a write, has background expiry wake for the next deadline, and notes any arrears.
+    #[inline]
+    pub(super) fn mind_deadlines(&mut self, shard: ShardId) {
+        let Some(due_ms) = self.db(shard).next_due_ms(self.whose_deadlines()) else { return };
+        self.engine.alarm.ring_by(due_ms);
+        if due_ms + MAX_LAG_MS < self.now_ms {
+            self.session.effects.in_arrears |= shard;
+        }
+    }
+
     /// Removes the key at `place` if it has expired, and otherwise up to `max_fields` of its
     /// expired fields. Returns its slot if it is still there.
     pub(in crate::engine) fn remove_expired(

@@ -1,173 +1,266 @@
 //! Keeping memory under `maxmemory`.
 //!
-//! Eviction holds every shard, so that it samples the whole keyspace evenly however the keys are
-//! spread. To pay for that rarely, each round frees a little more than it must.
+//! Eviction runs in slices, holding one shard at a time; [`victims`](super::victims) chooses the keys.
+//!
+//! - A command that may add data does not run until there is room, however many slices that takes,
+//!   so no writer can outrun eviction. Any other command does one slice at most.
+//! - An excess that no writer caused lies under the [`Ceiling`](crate::engine::hub::Ceiling).
+//!   A background task evicts it, and commands give that about a tenth of one worker's time.
+//! - A slice frees a little more than it must, so that few commands need one.
 
-use std::cmp::Reverse;
-use std::time::{Duration, Instant};
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::config::EvictionPolicy;
-use crate::engine::hub::Conditions;
+use super::tour;
+use super::victims::{Draw, Rule, Sampler, Victim};
+use crate::engine::client::Role;
+use crate::engine::command::{Command, Flags, Scope};
+use crate::engine::hub::{Conditions, Engine};
 use crate::engine::observe::Counter;
 use crate::engine::runner::Runner;
+use crate::engine::session::Session;
 use crate::engine::unit::Event;
-use crate::keyspace::{Db, Entry, ShardId};
+use crate::keyspace::ShardId;
 use crate::memory;
 
-/// Each draw samples `maxmemory-samples` keys per victim. Ranking a whole draw together picks
-/// better victims than taking the best of each few.
-const VICTIMS_PER_DRAW: usize = 8;
-/// A round stops this far under the limit: 1/4096 of it, up to this many bytes.
+/// A slice aims this far under the limit: 1/4096 of it, up to this many bytes.
 const MAX_HEADROOM_BYTES: u64 = 256 * 1024;
+/// A writer goes ahead, rather than wait, while memory is over by at most one part in this many.
+const TOLERANCE: u64 = 128;
+/// After a slice that ran out of time, commands rest for this many times as long.
+const REST_FACTOR: u64 = 9;
+const BACKGROUND_SLICE_US: u64 = 250;
+const RECHECK_PERIOD: Duration = Duration::from_millis(1);
+
+thread_local! {
+    static SAMPLER: RefCell<Sampler> = RefCell::default();
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Preference {
-    LeastRecent,
-    LeastFrequent,
-    SoonestExpiry,
-    Any,
+enum Aim {
+    Limit,
+    /// The limit, or the ceiling if that is higher.
+    Ceiling,
 }
 
-/// Which keys a policy prefers to evict, and whether it takes only those with an expiry.
-#[inline]
-fn rule(policy: EvictionPolicy) -> Option<(Preference, bool)> {
-    Some(match policy {
-        EvictionPolicy::NoEviction => return None,
-        EvictionPolicy::AllkeysLru => (Preference::LeastRecent, false),
-        EvictionPolicy::AllkeysLfu => (Preference::LeastFrequent, false),
-        EvictionPolicy::AllkeysRandom => (Preference::Any, false),
-        EvictionPolicy::VolatileLru => (Preference::LeastRecent, true),
-        EvictionPolicy::VolatileLfu => (Preference::LeastFrequent, true),
-        EvictionPolicy::VolatileRandom => (Preference::Any, true),
-        EvictionPolicy::VolatileTtl => (Preference::SoonestExpiry, true),
-    })
+/// Why a slice ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Done,
+    /// Nothing is left that the policy may evict.
+    Exhausted,
+    OutOfTime,
+    Busy(ShardId),
+    /// Memory is being freed in the background, or the only keys are on stalled shards.
+    Delayed,
 }
 
-struct Victim {
-    shard: ShardId,
-    db: usize,
-    key: Box<[u8]>,
-}
-
+/// Whether the next command must evict, or failing that be short of memory.
 #[inline]
 pub fn is_over_limit(runner: &Runner) -> bool {
-    let limit = runner.config().maxmemory;
-    limit > 0
-        && memory::used_bytes() > limit
-        && evictable_bytes(runner) > limit
-        && !leaves_memory_to_primary(runner)
+    let (limit, ceiling) = (runner.config().maxmemory, &runner.engine.ceiling);
+    limit > 0 && memory::used_bytes() > limit && {
+        let aim = if ceiling.wants_help(runner.now_us()) { Aim::Limit } else { Aim::Ceiling };
+        is_over(runner, level_bytes(runner, aim))
+    }
 }
 
+/// Whether others have filled the memory while `command` waited for its turns.
+pub fn has_lost_room(runner: &Runner, command: Option<&Command>) -> bool {
+    command.is_some_and(may_add_data)
+        && !runner.was_out_of_memory
+        && !runner.engine.conditions().holds_writes()
+        && is_past_tolerance(runner)
+}
+
+/// Whether a command may evict.
 pub fn may_evict(runner: &Runner, conditions: Conditions) -> bool {
-    let conditions = conditions - Conditions::REPLICA;
-    rule(runner.config().maxmemory_policy).is_some()
-        && conditions.allows_removal()
-        && !conditions.contains(Conditions::BUSY)
+    rule_in_force(runner, conditions).is_some() && !conditions.contains(Conditions::BUSY)
 }
 
-/// Evicts until memory is under the limit, or for as long as `maxmemory-eviction-tenacity`
-/// allows. The unit is out of memory only if there was nothing left to evict.
-pub async fn evict(runner: &mut Runner<'_>) {
-    if !runner.try_acquire(runner.engine.everything())
-        && !runner.wait_unless_busy(runner.engine.everything()).await
-    {
+/// Makes room for `command`. Its unit is out of memory only if there was nothing left to evict.
+pub async fn evict(runner: &mut Runner<'_>, command: Option<&Command>) {
+    let (ceiling, allowance_us) = (&runner.engine.ceiling, allowance_us(runner));
+    let mut aim = if ceiling.wants_help(runner.now_us()) { Aim::Limit } else { Aim::Ceiling };
+    loop {
+        let outcome = slice(runner, aim, allowance_us);
+        if matches!(outcome, Outcome::OutOfTime | Outcome::Delayed) && aim == Aim::Limit {
+            let rest_us = REST_FACTOR * allowance_us.min(1_000_000);
+            ceiling.rest_helpers(runner.now_us() + rest_us);
+            ceiling.work.notify_one();
+            aim = Aim::Ceiling;
+        }
+        runner.was_out_of_memory = outcome == Outcome::Exhausted;
+        let must_go_on = command.is_some_and(may_add_data)
+            && !runner.was_out_of_memory
+            && may_evict(runner, runner.engine.conditions())
+            && (matches!(outcome, Outcome::Busy(_)) || is_past_tolerance(runner));
+        if !must_go_on {
+            return runner.read_clock();
+        }
+        pause(runner, outcome).await;
+    }
+}
+
+/// Evicts whenever it is woken, until memory is under the limit.
+pub async fn run(engine: Arc<Engine>) {
+    let mut session = Session::internal(&engine, Role::Client);
+    loop {
+        engine.ceiling.work.notified().await;
+        let runner = &mut Runner::new(&engine, &mut session);
+        let mut is_due = is_over(runner, level_bytes(runner, Aim::Limit));
+        while is_due {
+            let outcome = slice(runner, Aim::Limit, BACKGROUND_SLICE_US);
+            pause(runner, outcome).await;
+            is_due =
+                outcome != Outcome::Exhausted && is_over(runner, level_bytes(runner, Aim::Limit));
+            is_due &= rule_in_force(runner, engine.conditions()).is_some();
+        }
+    }
+}
+
+/// Notices what no command would: memory that has grown or shrunk by itself.
+pub fn check(runner: &Runner) {
+    let (ceiling, conditions) = (&runner.engine.ceiling, runner.engine.conditions());
+    if runner.config().maxmemory == 0 || Rule::of(runner.config()).is_none() {
         return;
     }
-    // The limit may have been raised or lifted since this session last looked.
-    runner.session.refresh_config();
-    let limit = runner.config().memory_ceiling_bytes();
-    let target = limit - (limit / 4096).min(MAX_HEADROOM_BYTES);
-    let (started, allowance) = (Instant::now(), eviction_allowance(runner));
-    let mut is_stuck = false;
-    // Memory that is being freed in the background will come back without more victims.
-    'round: while may_evict(runner, runner.engine.conditions())
-        && evictable_bytes(runner) > target
-        && runner.engine.reclaimer.pending() == 0
-    {
-        let victims = draw_victims(runner);
-        is_stuck = victims.is_empty();
-        for Victim { shard, db, key } in victims {
-            evict_key(runner, shard, db, &key);
-            if evictable_bytes(runner) <= target {
-                break 'round;
-            }
-        }
-        if is_stuck || started.elapsed() > allowance {
-            break;
-        }
+    if conditions.contains(Conditions::LOADING) || leaves_memory_to_primary(runner) {
+        return ceiling.set(memory::used_bytes());
     }
-    runner.was_out_of_memory = is_stuck;
-    runner.release();
-    runner.read_clock();
+    ceiling.lower(0, counted_bytes(runner));
+    if is_over(runner, level_bytes(runner, Aim::Limit)) {
+        ceiling.work.notify_one();
+    }
 }
 
-fn evict_key(runner: &mut Runner, shard: ShardId, db: usize, key: &[u8]) {
-    runner.in_db(db, |ctx| {
+/// Evicts until its aim is met or its time is up, and then gives up every turn.
+fn slice(runner: &mut Runner, aim: Aim, allowance_us: u64) -> Outcome {
+    runner.read_clock();
+    let (started, wanted_bytes) = (runner.tick, excess_bytes(runner, aim));
+    let Some(rule) = Rule::of(runner.config()).filter(|_| wanted_bytes > 0) else {
+        runner.release();
+        return Outcome::Done;
+    };
+    let mut freed_bytes = 0;
+    let outcome = SAMPLER.with_borrow_mut(|sampler| {
+        if runner.engine.reclaimer.pending() > 0 {
+            return Outcome::Delayed;
+        }
+        sampler.resume(runner, rule);
+        loop {
+            let shard = match sampler.next_shard(runner) {
+                Draw::From(shard) => shard,
+                Draw::Busy(shard) => return Outcome::Busy(shard),
+                Draw::Stalled => return Outcome::Delayed,
+                Draw::Exhausted => return Outcome::Exhausted,
+            };
+            // Settings and conditions hold still only under a turn. Other threads may be evicting
+            // too, and what this one has freed lazily does not show yet.
+            let rest_bytes = excess_bytes(runner, aim).min(wanted_bytes - freed_bytes);
+            if rest_bytes == 0 || Rule::of(runner.config()) != Some(rule) {
+                return Outcome::Done;
+            }
+            let victims = sampler.choose(runner, shard, rest_bytes);
+            freed_bytes += victims.iter().map_while(|key| remove(runner, shard, key)).sum::<u64>();
+            if freed_bytes >= wanted_bytes {
+                return Outcome::Done;
+            }
+            if !victims.is_empty() && runner.tick.nanos_since(started) / 1000 >= allowance_us {
+                return Outcome::OutOfTime;
+            }
+        }
+    });
+    runner.release();
+    let ceiling = &runner.engine.ceiling;
+    if outcome == Outcome::Exhausted {
+        ceiling.lower(0, 0);
+    } else if aim == Aim::Limit && ceiling.bytes() > runner.config().maxmemory {
+        ceiling.lower(freed_bytes, counted_bytes(runner));
+    }
+    outcome
+}
+
+/// Returns the bytes freed, or `None` if the visit to the shard cannot go on.
+fn remove(runner: &mut Runner, shard: ShardId, victim: &Victim) -> Option<u64> {
+    let Victim { db, ref key, bytes } = *victim;
+    if !tour::may_remove(runner, shard, db, key) {
+        return None;
+    }
+    let is_there = runner.in_db(db, |ctx| {
         let place = ctx.place_of(shard, key);
         ctx.remove_unasked(place, key, Event::EVICTED, ctx.config().lazyfree_lazy_eviction);
-        ctx.session.counters.add(Counter::EvictedKeys, place.slot.is_some().into());
+        place.slot.is_some()
     });
+    runner.session.counters.add(Counter::EvictedKeys, is_there.into());
     runner.end_unit();
+    Some(if is_there { bytes } else { 0 })
 }
 
-/// The best few of a sample of the keys that the policy may evict, best first.
-fn draw_victims(runner: &Runner) -> Vec<Victim> {
-    let Some((preference, volatile_only)) = rule(runner.config().maxmemory_policy) else {
-        return Vec::new();
-    };
-    let mut total = 0;
-    let mut pools: Vec<(usize, ShardId, usize, &Db)> = Vec::new();
-    for shard in runner.shards.held().iter() {
-        for (index, db) in runner.shards.get(shard).keyspace.dbs().iter().enumerate() {
-            if let len @ 1.. = if volatile_only { db.volatile_len() } else { db.entries().len() } {
-                total += len;
-                pools.push((total, shard, index, db));
+/// Lets others run between two slices.
+async fn pause(runner: &mut Runner<'_>, outcome: Outcome) {
+    match outcome {
+        Outcome::Busy(shard) => {
+            if !tour::wait_for(runner, shard).await {
+                SAMPLER.with_borrow_mut(|sampler| sampler.tour.give_up());
             }
         }
+        Outcome::Delayed => tokio::time::sleep(RECHECK_PERIOD).await,
+        _ => tokio::task::yield_now().await,
     }
-    let samples = if preference == Preference::Any { 1 } else { runner.config().maxmemory_samples };
-    let mut sample: Vec<_> = (0..(VICTIMS_PER_DRAW * samples).min(total * samples))
-        .filter_map(|_| {
-            let pick = fastrand::usize(..total);
-            let (_, shard, index, db) = pools[pools.partition_point(|&(end, ..)| end <= pick)];
-            Some((
-                shard,
-                index,
-                if volatile_only { db.random_volatile() } else { db.entries().random() }?,
-            ))
-        })
-        .collect();
-    sample.sort_by_cached_key(|&(_, _, entry)| Reverse(staleness(runner, entry, preference)));
-    sample.truncate(VICTIMS_PER_DRAW.min(total.div_ceil(VICTIMS_PER_DRAW)));
-    sample
-        .into_iter()
-        .map(|(shard, db, entry)| Victim { shard, db, key: entry.key().into() })
-        .collect()
+    runner.session.refresh_config();
 }
 
-fn staleness(runner: &Runner, entry: &Entry, preference: Preference) -> u64 {
-    match preference {
-        Preference::LeastRecent => runner.usage_clock().idle_secs(entry.usage()),
-        Preference::LeastFrequent => {
-            (u8::MAX - runner.usage_clock().frequency(entry.usage())).into()
-        }
-        Preference::SoonestExpiry => u64::MAX - entry.expires_at_ms().unwrap_or(u64::MAX),
-        Preference::Any => 0,
+fn may_add_data(command: &Command) -> bool {
+    command.flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+        || matches!(command.scope, Scope::Transaction)
+}
+
+fn rule_in_force(runner: &Runner, conditions: Conditions) -> Option<Rule> {
+    Rule::of(runner.config()).filter(|_| (conditions - Conditions::REPLICA).allows_removal())
+}
+
+fn level_bytes(runner: &Runner, aim: Aim) -> u64 {
+    let limit = runner.config().memory_ceiling_bytes();
+    if aim == Aim::Limit { limit } else { limit.max(runner.engine.ceiling.bytes()) }
+}
+
+/// What a slice should free, which is nothing if eviction is not allowed now.
+fn excess_bytes(runner: &Runner, aim: Aim) -> u64 {
+    if rule_in_force(runner, runner.engine.conditions()).is_none()
+        || leaves_memory_to_primary(runner)
+    {
+        return 0;
     }
+    let level = level_bytes(runner, aim);
+    counted_bytes(runner).saturating_sub(level - (level / 4096).min(MAX_HEADROOM_BYTES))
+}
+
+fn is_past_tolerance(runner: &Runner) -> bool {
+    let level = level_bytes(runner, Aim::Ceiling);
+    is_over(runner, level.saturating_add(level / TOLERANCE))
+}
+
+fn is_over(runner: &Runner, level_bytes: u64) -> bool {
+    memory::used_bytes() > level_bytes
+        && !leaves_memory_to_primary(runner)
+        && counted_bytes(runner) > level_bytes
+}
+
+/// The memory that is held against the limit.
+fn counted_bytes(runner: &Runner) -> u64 {
+    let passing_bytes = runner.engine.journal.buffered_bytes() + memory::exempt_bytes();
+    memory::used_bytes().saturating_sub(passing_bytes)
 }
 
 /// Redis's scale: 50 µs a step up to 10, then 15% more a step, and no limit at 100.
-fn eviction_allowance(runner: &Runner) -> Duration {
-    match runner.config().maxmemory_eviction_tenacity as i32 {
-        tenacity @ ..=10 => Duration::from_micros(50 * tenacity as u64),
-        tenacity @ ..100 => Duration::from_micros(500).mul_f64(1.15_f64.powi(tenacity - 10)),
-        _ => Duration::MAX,
+fn allowance_us(runner: &Runner) -> u64 {
+    match runner.config().maxmemory_eviction_tenacity {
+        tenacity @ ..=10 => 50 * u64::from(tenacity),
+        tenacity @ ..100 => (500.0 * 1.15_f64.powf((tenacity - 10).into())) as u64,
+        _ => u64::MAX,
     }
-}
-
-fn evictable_bytes(runner: &Runner) -> u64 {
-    let passing_bytes = runner.engine.journal.buffered_bytes() + memory::exempt_bytes();
-    memory::used_bytes().saturating_sub(passing_bytes)
 }
 
 fn leaves_memory_to_primary(runner: &Runner) -> bool {

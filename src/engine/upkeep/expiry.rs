@@ -1,74 +1,130 @@
-//! Removing expired keys and hash fields in the background, in short slices.
+//! Removing expired keys and hash fields that nobody looks up.
+//!
+//! A background task wakes for the next deadline, and takes a bounded share of one core. Writers
+//! can create keys faster than that, so one that finds a shard in arrears works some of them off.
 
-use std::time::{Duration, Instant};
+use std::mem;
+use std::time::Duration;
 
-use crate::engine::hub::Conditions;
+use super::tour::{self, Stop, Tour};
+use crate::config::EventClasses;
+use crate::engine::hub::{Conditions, Engine};
 use crate::engine::runner::Runner;
 use crate::engine::unit::FIELDS_PER_STEP;
 use crate::keyspace::ShardId;
 
-/// The longest that background expiry keeps a shard, give or take one segment of keys.
-const SLICE: Duration = Duration::from_micros(250);
+/// The longest that background expiry keeps a shard, give or take one key.
+const SLICE_NS: u64 = 250_000;
+/// With more left to do, it takes its rest once it has worked for this long.
+const STINT_NS: u64 = 2_500_000;
+/// The least time between its rounds when clients can hear of an expiry, and when none can.
+const PROMPT_GAP: Duration = Duration::from_millis(2);
+const IDLE_GAP: Duration = Duration::from_millis(25);
 
-/// How far the pass over the shards has come.
-#[derive(Default)]
-pub struct Pass {
-    shard: usize,
-    /// The shard's first database that is not finished.
-    db: usize,
-    /// Found by the last sweep, in the session's selected database.
-    due_keys: Vec<Box<[u8]>>,
-}
-
-impl Pass {
-    /// Visits each shard once, or as many as its share of `period` allows.
-    pub async fn carry_on(&mut self, runner: &mut Runner<'_>, period: Duration) {
-        let engine = runner.engine;
-        let budget = period * (23 + 2 * runner.config().active_expire_effort) / 100;
-        let (started, mut shards_left) = (Instant::now(), engine.router.shard_count());
-        while shards_left > 0 && started.elapsed() < budget {
-            let shard = engine.router.all().iter().nth(self.shard).expect("a shard's number");
-            runner.acquire(shard.into()).await;
-            let conditions = engine.conditions();
-            if !conditions.allows_removal() || conditions.contains(Conditions::NO_ACTIVE_EXPIRY) {
-                break;
-            }
-            let is_complete = self.slice(runner, shard);
-            runner.release();
-            if is_complete {
-                self.shard = (self.shard + 1) % engine.router.shard_count();
-                shards_left -= 1;
-            } else {
-                tokio::task::yield_now().await;
-            }
-        }
-    }
-
-    /// Works on one shard for one slice. Returns whether the pass over the shard is complete.
-    fn slice(&mut self, runner: &mut Runner, shard: ShardId) -> bool {
-        let (started, now_ms) = (Instant::now(), runner.now_ms());
-        while started.elapsed() < SLICE {
-            if let Some(key) = self.due_keys.last() {
-                let place = runner.place_of(shard, key);
-                if place.slot.is_some_and(|slot| runner.db(shard)[slot].is_due(now_ms)) {
-                    let is_left = runner.remove_expired(place, key, FIELDS_PER_STEP).is_some();
-                    runner.end_unit();
-                    // A hash may have more to lose.
-                    if is_left {
-                        continue;
+/// Removes what is due, or some of it, and sets the alarm for the rest.
+/// Returns how long to rest before the next round, even if the alarm rings sooner.
+pub async fn round(runner: &mut Runner<'_>, tour: &mut Tour, period: Duration) -> Duration {
+    let engine = runner.engine;
+    engine.alarm.set(runner.now_ms() + period.as_millis() as u64);
+    let (mut worked_ns, mut is_behind) = (0, true);
+    while is_behind && worked_ns < STINT_NS {
+        is_behind = false;
+        tour.begin(engine.router.all());
+        loop {
+            match tour.next_stop(runner) {
+                Stop::At(shard) => {
+                    let started = runner.tick;
+                    let is_cut_short = slice(runner, shard);
+                    worked_ns += runner.tick.nanos_since(started);
+                    tour.finish(shard);
+                    runner.release();
+                    if is_cut_short {
+                        is_behind = true;
+                        tokio::task::yield_now().await;
                     }
                 }
-                self.due_keys.pop();
-                continue;
+                Stop::Busy(shard) if tour::wait_for(runner, shard).await => {}
+                Stop::Busy(_) => tour.give_up(),
+                Stop::End => break,
             }
-            let dbs = runner.keyspace_mut(shard).dbs_mut().iter_mut().enumerate();
-            let Some((index, db)) = dbs.skip(self.db).find(|(_, db)| db.has_deadlines()) else {
-                self.db = 0;
-                return true;
-            };
-            self.db = index + usize::from(!db.sweep_expired(now_ms, &mut self.due_keys));
-            runner.session.db = index;
         }
-        false
     }
+    runner.release();
+    let percent = 23 + 2 * runner.config().active_expire_effort;
+    let rest = Duration::from_nanos(worked_ns) * (100 - percent) / percent;
+    if is_behind {
+        engine.alarm.set(0);
+        return rest;
+    }
+    rest.max(if is_heard(runner) { PROMPT_GAP } else { IDLE_GAP }.min(period))
+}
+
+/// Works off the arrears that the unit which has just ended came across. It takes twice as long
+/// as that unit did, which is enough to remove more than any unit could add.
+#[inline]
+pub fn work_off_arrears(runner: &mut Runner) {
+    if !runner.session.effects.in_arrears.is_empty() {
+        work_off(runner);
+    }
+}
+
+#[cold]
+fn work_off(runner: &mut Runner) {
+    let shards = mem::take(&mut runner.session.effects.in_arrears);
+    let unit_us = runner.engine.clock.unix_us(runner.tick).saturating_sub(runner.now_us());
+    let share_ns = 2_000 * unit_us / shards.iter().count() as u64;
+    for shard in shards.iter() {
+        let (started, mut steps) = (runner.tick, 0);
+        while (steps < 2 || runner.tick.nanos_since(started) < share_ns) && step(runner, shard) {
+            steps += 1;
+        }
+    }
+}
+
+/// Returns whether it ran out of time.
+fn slice(runner: &mut Runner, shard: ShardId) -> bool {
+    let started = runner.tick;
+    while step(runner, shard) {
+        if runner.tick.nanos_since(started) >= SLICE_NS {
+            return true;
+        }
+    }
+    false
+}
+
+/// Removes the key that has been due longest, or some of its fields. Returns whether to go on.
+fn step(runner: &mut Runner, shard: ShardId) -> bool {
+    if !runner.shards.held().contains(shard) || !may_expire(runner.engine) {
+        return false;
+    }
+    let (whose, dbs) = (runner.whose_deadlines(), runner.shards.get(shard).keyspace.dbs());
+    let Some((due_ms, db)) = dbs.next_due(whose) else { return false };
+    if due_ms > runner.now_ms() {
+        runner.engine.alarm.ring_by(due_ms);
+        return false;
+    }
+    let entry = dbs[db].next_due(whose).expect("the indexes are exact");
+    let key: Box<[u8]> = entry.key().into();
+    if tour::may_remove(runner, shard, db, &key) {
+        runner.in_db(db, |ctx| {
+            ctx.name_writer(shard);
+            ctx.remove_expired(ctx.place_of(shard, &key), &key, FIELDS_PER_STEP)
+        });
+        runner.end_unit();
+    }
+    runner.read_clock();
+    true
+}
+
+fn may_expire(engine: &Engine) -> bool {
+    let conditions = engine.conditions() - Conditions::REPLICA;
+    conditions.allows_removal() && !conditions.contains(Conditions::NO_ACTIVE_EXPIRY)
+}
+
+/// Whether any client could tell how promptly keys are removed.
+fn is_heard(runner: &Runner) -> bool {
+    let trackers = &runner.engine.trackers;
+    runner.config().notify_keyspace_events.intersects(EventClasses::EXPIRED | EventClasses::HASH)
+        || trackers.any_broadcast()
+        || trackers.key_count() > 0
 }

@@ -1,22 +1,27 @@
 //! The work that no command asks for.
 
 pub(super) mod eviction;
-mod expiry;
+pub(super) mod expiry;
 mod shutdown;
+mod tour;
 mod tracking;
+mod victims;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use self::tour::Tour;
 use crate::engine::client::Role;
 use crate::engine::hub::Engine;
 use crate::engine::runner::Runner;
 use crate::engine::session::Session;
 
 impl Engine {
-    /// Starts background expiry, and the chores that need no turn and so outlast a long script.
+    /// Starts the background tasks. They are apart so that none waits for a turn that another needs.
     pub fn start(self: &Arc<Self>) {
-        self.control.spawn(run(self.clone()));
+        self.control.spawn(watch_keys(self.clone()));
+        self.control.spawn(eviction::run(self.clone()));
+        self.control.spawn(trim_tracking(self.clone()));
         let engine = self.clone();
         self.control.spawn(async move {
             loop {
@@ -27,19 +32,26 @@ impl Engine {
     }
 }
 
-/// Does the chores that need turns, `hz` times a second.
-async fn run(engine: Arc<Engine>) {
-    let mut session = Session::internal(&engine, Role::Client);
-    let mut expiry = expiry::Pass::default();
+/// Expires keys as they fall due. At least `hz` times a second it looks at every shard, for
+/// deadlines that came in by loading or `SWAPDB`, and at the memory in use.
+async fn watch_keys(engine: Arc<Engine>) {
+    let (mut session, mut tour) = (Session::internal(&engine, Role::Client), Tour::default());
     loop {
-        let period = Duration::from_secs(1) / engine.config().hz;
-        tokio::time::sleep(period).await;
-
-        let runner = &mut Runner::new(&engine, &mut session);
-        tracking::trim_table(runner).await;
-        if eviction::is_over_limit(runner) && eviction::may_evict(runner, engine.conditions()) {
-            eviction::evict(runner).await;
-        }
-        expiry.carry_on(runner, period).await;
+        let (runner, period) = (&mut Runner::new(&engine, &mut session), period(&engine));
+        eviction::check(runner);
+        let rest = expiry::round(runner, &mut tour, period).await;
+        engine.alarm.wait(&engine.clock, rest, period).await;
     }
+}
+
+async fn trim_tracking(engine: Arc<Engine>) {
+    let mut session = Session::internal(&engine, Role::Client);
+    loop {
+        tokio::time::sleep(period(&engine)).await;
+        tracking::trim_table(&mut Runner::new(&engine, &mut session)).await;
+    }
+}
+
+fn period(engine: &Engine) -> Duration {
+    Duration::from_secs(1) / engine.config().hz
 }
