@@ -123,6 +123,7 @@ class Server:
 
     def __init__(self, lab: "Lab", kind: Kind, folder: Path) -> None:
         self._lab, self.kind, self.dir = lab, kind, folder
+        self.binary = kind.binary
         # To Redis and Valkey, port 0 means no TCP at all.
         self.port = 0 if kind is Kind.SKERRY else free_port()
 
@@ -134,7 +135,7 @@ class Server:
         if self.kind is Kind.SKERRY:
             defaults |= {"--threads": 2, "--shards": 4}
         flags = [word for item in defaults.items() if item[0] not in self._args for word in item]
-        self.process = self._lab.spawn(self.kind.binary, *self._args, *flags, cwd=self.dir, env=C_LOCALE)
+        self.process = self._lab.spawn(self.binary, *self._args, *flags, cwd=self.dir, env=C_LOCALE)
         ready = self.process.await_log(r"Ready to accept connections(?: on [^\s:]+:(\d+))?.*\n")
         if "--port" in self._args:
             self.port = int(self._args[self._args.index("--port") + 1])
