@@ -12,7 +12,7 @@ use super::log::{Incident, Reason};
 use super::rules::Rules;
 use super::selector::Denial;
 use crate::config::file::written;
-use crate::engine::{Attempt, Client, Command, Engine, Origin, User};
+use crate::engine::{Attempt, Client, Command, Engine, Flags, Origin, User};
 use crate::protocol::{Args, Error, Result};
 
 pub struct Account {
@@ -77,6 +77,11 @@ impl Account {
     /// Says what was denied. Keys and channels are named only to whoever asks with ACL DRYRUN.
     pub fn explain(&self, denial: Denial, command: &Command, names_object: bool) -> Vec<u8> {
         let (verb, object, noun) = match denial {
+            Denial::Database { name } if names_object => {
+                let middle = b" has no permissions to access database ";
+                return [b"User ", &self.name[..], middle, name].concat();
+            }
+            Denial::Database { .. } => return "No permissions to access database".into(),
             Denial::Command => ("run", command.name.as_bytes(), "command"),
             Denial::Key { name, .. } => ("access", name, "key"),
             Denial::Channel { name, .. } => ("access", name, "channel"),
@@ -95,6 +100,7 @@ impl Account {
             Denial::Command => {
                 (Reason::Command, command.name.as_bytes(), "execute the command or subcommand")
             }
+            Denial::Database { name } => (Reason::Database, name, "access the database"),
             Denial::Key { name, .. } => (Reason::Key, name, "touch the specified keys"),
             Denial::Channel { name, .. } => {
                 (Reason::Channel, name, "access one of the channels used as arguments")
@@ -124,19 +130,27 @@ impl User for Account {
         if self.is_unrestricted.load(Acquire) {
             return Ok(());
         }
+        // A command that is being queued will run after the SELECTs queued before it.
+        let queue =
+            attempt.session.transaction.as_ref().filter(|_| attempt.origin == Origin::Client);
+        let queue = queue.filter(|_| !attempt.command.flags.contains(Flags::CONTROL));
+        let db = queue.and_then(|queue| queue.selected_db).unwrap_or(attempt.session.db);
         self.rules()
-            .check(attempt.command, attempt.args)
+            .check(db, attempt.command, attempt.args)
             .map_err(|denial| self.deny(engine, attempt, denial))
     }
 
-    fn permits(&self, command: &Command, args: Args) -> bool {
-        self.rules().check(command, args).is_ok()
+    fn permits(&self, db: usize, command: &Command, args: Args) -> bool {
+        self.rules().check(db, command, args).is_ok()
     }
 
     fn may_read_all_keys(&self, command: &Command, args: Args) -> bool {
         let rules = self.rules();
-        rules
-            .selectors()
-            .any(|selector| selector.reads_all_keys() && selector.check(command, args).is_ok())
+        // The command was admitted, so a lone selector allows its database.
+        let is_alone = rules.extra_selectors.is_empty();
+        rules.selectors().any(|selector| {
+            let allows = || selector.databases.is_all() && selector.check(0, command, args).is_ok();
+            selector.reads_all_keys() && (is_alone || allows())
+        })
     }
 }

@@ -181,24 +181,26 @@ fn getuser(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         return Ok(());
     };
     let rules = account.rules();
-    out.map(6);
+    // Only Valkey has the field, so a user that Redis could have is shown as Redis shows it.
+    let with_databases = rules.selectors().any(|selector| !selector.databases.is_all());
+    out.map(6 + usize::from(with_databases));
     out.text("flags");
     let flags = rules.flags();
     out.set(flags.len());
     flags.iter().for_each(|flag| out.text(flag));
     out.text("passwords");
     out.bulks(rules.hashes().iter().map(hex::encode));
-    write_permissions(&rules.root, out);
+    write_permissions(&rules.root, with_databases, out);
     out.text("selectors");
     out.array(rules.extra_selectors.len());
     for selector in &rules.extra_selectors {
-        out.map(3);
-        write_permissions(selector, out);
+        out.map(3 + usize::from(with_databases));
+        write_permissions(selector, with_databases, out);
     }
     Ok(())
 }
 
-fn write_permissions(selector: &Selector, out: &mut dyn Reply) {
+fn write_permissions(selector: &Selector, with_databases: bool, out: &mut dyn Reply) {
     for (name, words) in [
         ("commands", selector.command_words()),
         ("keys", selector.key_words()),
@@ -206,6 +208,10 @@ fn write_permissions(selector: &Selector, out: &mut dyn Reply) {
     ] {
         out.text(name);
         out.bulk(&words.join(&b' '));
+    }
+    if with_databases {
+        out.text("databases");
+        out.bulk(&selector.databases.word());
     }
 }
 
@@ -250,9 +256,14 @@ fn dryrun(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         .service::<Acl>()
         .account(name)
         .ok_or_else(|| Error::quoting("ERR User '", name, "' not found"))?;
-    table.find(words).ok_or_else(|| Error::quoting("ERR Command '", words[0], "' not found"))?;
-    let command = table.resolve(words)?;
-    match account.rules().check(command, words) {
+    let command = table.find(words);
+    let command =
+        command.ok_or_else(|| Error::quoting("ERR Command '", words[0], "' not found"))?;
+    if !command.accepts_arity(words.len()) {
+        return Err(Error::arity(command.name));
+    }
+    let words = command.real_args(words);
+    match account.rules().check(ctx.session.db, command, &words) {
         Ok(()) => out.ok(),
         Err(denial) => out.bulk(&account.explain(denial, command, true)),
     }

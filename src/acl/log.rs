@@ -19,14 +19,16 @@ pub enum Reason {
     Command,
     Key,
     Channel,
+    Database,
 }
 
 /// By reason: its name in the log, and its counter's name in INFO.
-const REASON_NAMES: [(&str, &str); 4] = [
+const REASON_NAMES: [(&str, &str); 5] = [
     ("auth", "acl_access_denied_auth"),
     ("command", "acl_access_denied_cmd"),
     ("key", "acl_access_denied_key"),
     ("channel", "acl_access_denied_channel"),
+    ("database", "acl_access_denied_db"),
 ];
 
 pub struct Incident<'a> {

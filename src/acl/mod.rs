@@ -6,6 +6,7 @@
 
 mod account;
 mod commands;
+mod databases;
 mod declarations;
 mod log;
 mod rules;

@@ -162,10 +162,15 @@ impl Rules {
     }
 
     /// One selector must allow the whole command. If none does, the one that got furthest says why.
-    pub fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
-        let mut furthest = Denial::Command;
-        for selector in self.selectors() {
-            let Err(denial) = selector.check(command, args) else { return Ok(()) };
+    pub fn check<'a>(
+        &self,
+        db: usize,
+        command: &Command,
+        args: Args<'a>,
+    ) -> Result<(), Denial<'a>> {
+        let Err(mut furthest) = self.root.check(db, command, args) else { return Ok(()) };
+        for selector in &self.extra_selectors {
+            let Err(denial) = selector.check(db, command, args) else { return Ok(()) };
             furthest = furthest.max(denial);
         }
         Err(furthest)

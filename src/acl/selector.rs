@@ -1,5 +1,6 @@
-//! One set of permissions: some commands, on some keys and some channels.
+//! One set of permissions: some commands, in some databases, on some keys and some channels.
 
+use super::databases::Databases;
 use crate::config::{Config, DefaultChannels};
 use crate::engine::{Access, Categories, Command, CommandTable, Flags};
 use crate::protocol::Args;
@@ -14,26 +15,32 @@ const AFTER_ALL_KEYS: &str = "Adding a pattern after the * pattern (or the 'allk
 const AFTER_ALL_CHANNELS: &str = "Adding a pattern after the * pattern (or the 'allchannels' flag) is not \
     valid and does not have any effect. Try 'resetchannels' to start with an empty list of channels";
 
-/// Redis commands that Skerry lacks in whole or in part. Rules may name them, so that ACL files load.
-const ABSENT_COMMANDS: &[&[u8]] =
-    &[b"asking", b"cluster", b"debug", b"module", b"pfdebug", b"pfselftest", b"restore-asking"];
+/// The categories of Redis 8's modules. Rules may name them, so that its ACL files load.
+const ABSENT_CATEGORIES: [&[u8]; 8] =
+    [b"bloom", b"cms", b"cuckoo", b"json", b"search", b"tdigest", b"timeseries", b"topk"];
 
 /// What the meaning of a rule depends on.
 #[derive(Clone, Copy)]
 pub struct Dialect {
     commands: &'static CommandTable,
     default_channels: DefaultChannels,
+    database_count: usize,
 }
 
 impl Dialect {
     pub fn new(commands: &'static CommandTable, config: &Config) -> Self {
-        Self { commands, default_channels: config.acl_pubsub_default }
+        Self {
+            commands,
+            default_channels: config.acl_pubsub_default,
+            database_count: config.databases,
+        }
     }
 }
 
 /// What a selector refused, ordered by how far its check got: `nth` keys or channels passed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial<'a> {
+    Database { name: &'a [u8] },
     Command,
     Key { nth: usize, name: &'a [u8] },
     Channel { nth: usize, name: &'a [u8] },
@@ -77,6 +84,7 @@ pub struct Selector {
     /// If `*` has every right, it is the only pattern. The same goes for channels.
     keys: Vec<(Vec<u8>, Rights)>,
     channels: Vec<Vec<u8>>,
+    pub databases: Databases,
 }
 
 impl Selector {
@@ -98,8 +106,11 @@ impl Selector {
             b"resetchannels" => self.channels.clear(),
             b"allcommands" | b"+@all" => self.start_over(true, dialect),
             b"nocommands" | b"-@all" => self.start_over(false, dialect),
-            // Valkey writes this for every user. It limits nothing.
-            b"alldbs" => {}
+            b"alldbs" => self.databases = Databases::All,
+            b"resetdbs" => self.databases = Databases::none(dialect.database_count),
+            [b'd', b'b', b'=', list @ ..] => {
+                self.databases = Databases::parse(list, dialect.database_count)?;
+            }
             [b'~', ..] => self.add_keys(&rule[1..], Rights::all())?,
             [b'%', ..] => self.add_limited_keys(&rule[1..])?,
             [b'&', ..] => self.add_channels(&rule[1..])?,
@@ -133,6 +144,9 @@ impl Selector {
             self.grants[command.id] = if is_allowed { Grant::Always } else { Grant::Never };
         };
         if let Some(name) = target.strip_prefix(b"@") {
+            if ABSENT_CATEGORIES.contains(&name) {
+                return Ok(());
+            }
             let category = category(name).ok_or(UNKNOWN_COMMAND)?;
             table
                 .all()
@@ -142,11 +156,7 @@ impl Selector {
         } else if let Some(command) = table.by_name(target) {
             set(command);
             table.subcommands_of(command).for_each(set);
-        } else if !target
-            .split(|&byte| byte == b'|')
-            .take(1)
-            .any(|name| ABSENT_COMMANDS.contains(&name))
-        {
+        } else if !target.split(|&byte| byte == b'|').take(1).any(CommandTable::is_absent) {
             let bar = target.iter().rposition(|&byte| byte == b'|').filter(|_| is_allowed);
             let (name, argument) = target.split_at(bar.ok_or(UNKNOWN_COMMAND)?);
             self.grant_with_first(table.by_name(name).ok_or(UNKNOWN_COMMAND)?, &argument[1..])?;
@@ -221,13 +231,20 @@ impl Selector {
             && self.command_rules.is_empty()
             && self.has_all_keys()
             && self.has_all_channels()
+            && self.databases.is_all()
     }
 
     pub fn reads_all_keys(&self) -> bool {
         self.keys.iter().any(|(pattern, rights)| pattern == b"*" && rights.contains(Rights::READ))
     }
 
-    pub fn check<'a>(&self, command: &Command, args: Args<'a>) -> Result<(), Denial<'a>> {
+    pub fn check<'a>(
+        &self,
+        db: usize,
+        command: &Command,
+        args: Args<'a>,
+    ) -> Result<(), Denial<'a>> {
+        self.databases.check(db, command, args).map_err(|name| Denial::Database { name })?;
         if !self.allows_command(command, args) {
             return Err(Denial::Command);
         }
@@ -300,7 +317,9 @@ impl Selector {
     pub fn words(&self) -> Vec<Vec<u8>> {
         let reset =
             if self.has_all_channels() { Vec::new() } else { vec![b"resetchannels".to_vec()] };
-        [self.key_words(), reset, self.channel_words(), self.command_words()].concat()
+        // Without the word for all of them, Redis can still read the rules.
+        let databases = Vec::from_iter((!self.databases.is_all()).then(|| self.databases.word()));
+        [self.key_words(), reset, self.channel_words(), databases, self.command_words()].concat()
     }
 }
 

@@ -115,7 +115,8 @@ fn follows_auth(args: Args, at: usize) -> bool {
 
 fn describe_server(ctx: &Ctx, out: &mut dyn Reply) {
     let is_replica = ctx.engine().conditions().contains(Conditions::REPLICA);
-    out.map(7);
+    let zone = ctx.config().availability_zone.as_deref();
+    out.map(7 + usize::from(zone.is_some()));
     ["server", "redis", "version", REDIS_VERSION, "proto"]
         .into_iter()
         .for_each(|word| out.text(word));
@@ -126,6 +127,7 @@ fn describe_server(ctx: &Ctx, out: &mut dyn Reply) {
         .into_iter()
         .for_each(|word| out.text(word));
     out.array(0);
+    zone.into_iter().flat_map(|zone| ["availability_zone", zone]).for_each(|word| out.text(word));
 }
 
 fn switch_protocol(ctx: &Ctx, protocol: Protocol, out: &mut dyn Reply) {

@@ -10,10 +10,8 @@ type Group = (&'static str, &'static [(&'static str, &'static str)]);
 
 const IGNORED: &[Group] = &[
     (
-        "Skerry stays in the foreground and leaves its process to the service manager",
+        "the process's title, CPUs and priority are left to the service manager",
         &[
-            ("daemonize", "no"),
-            ("supervised", "no"),
             ("set-proc-title", "yes"),
             ("proc-title-template", "{title} {listen-addr} {server-mode}"),
             ("oom-score-adj", "no"),
@@ -30,14 +28,20 @@ const IGNORED: &[Group] = &[
     ),
     (
         "`threads` sets how many threads serve clients",
-        &[("io-threads", "1"), ("io-threads-do-reads", "no"), ("prefetch-batch-max-size", "16")],
+        &[
+            ("io-threads", "1"),
+            ("io-threads-always-active", "no"),
+            ("io-threads-do-reads", "no"),
+            ("lookahead", "16"),
+            ("min-io-threads-avoid-copy-reply", "7"),
+            ("min-string-size-avoid-copy-reply", "16384"),
+            ("min-string-size-avoid-copy-reply-threaded", "65536"),
+            ("prefetch-batch-max-size", "16"),
+        ],
     ),
     (
         "`loglevel`, `logfile` and `log-format` control the log",
         &[
-            ("syslog-enabled", "no"),
-            ("syslog-ident", "redis"),
-            ("syslog-facility", "local0"),
             ("always-show-logo", "no"),
             ("crash-log-enabled", "yes"),
             ("crash-memcheck-enabled", "yes"),
@@ -62,8 +66,24 @@ const IGNORED: &[Group] = &[
             ("dynamic-hz", "yes"),
             ("hash-seed", ""),
             ("jemalloc-bg-thread", "yes"),
+            ("key-memory-histograms", "no"),
+            ("lazyexpire-nested-arbitrary-keys", "yes"),
             ("list-compress-depth", "0"),
         ],
+    ),
+    (
+        "it is for debugging Redis or Valkey",
+        &[
+            ("debug-context", ""),
+            ("enable-debug-assert", "no"),
+            ("loading-process-events-interval-bytes", "2097152"),
+            ("use-exit-on-panic", "no"),
+            ("watchdog-period", "0"),
+        ],
+    ),
+    (
+        "scripts always run in the same sandbox",
+        &[("lua-enable-deprecated-api", "no"), ("lua-enable-insecure-api", "no")],
     ),
     ("text is always ordered by its bytes", &[("locale-collate", "")]),
     ("each client's buffers have limits of their own", &[("maxmemory-clients", "0")]),
@@ -72,6 +92,7 @@ const IGNORED: &[Group] = &[
         "Skerry has one way to write and read its files",
         &[
             ("aof-disable-auto-gc", "no"),
+            ("aof-load-corrupt-tail-max-size", "0"),
             ("aof-rewrite-incremental-fsync", "yes"),
             ("aof-timestamp-enabled", "no"),
             ("aof-use-rdb-preamble", "yes"),
@@ -89,6 +110,8 @@ const IGNORED: &[Group] = &[
             ("repl-diskless-load", "disabled"),
             ("repl-diskless-sync-delay", "0"),
             ("repl-diskless-sync-max-replicas", "0"),
+            ("repl-rdb-channel", "yes"),
+            ("replica-full-sync-buffer-limit", "0"),
             ("replica-ignore-disk-write-errors", "no"),
             ("replica-lazy-flush", "no"),
             ("slave-lazy-flush", "no"),
@@ -112,11 +135,17 @@ const IGNORED: &[Group] = &[
         "rustls chooses key exchange groups and session lifetimes",
         &[("tls-dh-params-file", ""), ("tls-session-cache-timeout", "300")],
     ),
-    ("Skerry loads no modules", &[("enable-module-command", "no")]),
+    (
+        "Skerry loads no modules",
+        &[("enable-module-command", "no"), ("vset-force-single-threaded-execution", "no")],
+    ),
+    (
+        "XADD has no IDMP options",
+        &[("stream-idmp-duration", "100"), ("stream-idmp-maxsize", "100")],
+    ),
     (
         "it belongs to a feature that only Valkey has",
         &[
-            ("availability-zone", ""),
             ("commandlog-large-reply-max-len", "128"),
             ("commandlog-large-request-max-len", "128"),
             ("commandlog-reply-larger-than", "1048576"),
@@ -178,10 +207,9 @@ const NO_CLUSTER: &str = "Skerry has no cluster mode";
 
 const REFUSED: &[Group] = &[
     (NO_CLUSTER, &[("cluster-enabled", "no")]),
-    ("Skerry loads no modules", &[("loadmodule", "")]),
     (
-        "take the command away with an ACL rule, as in `user default on >password ~* &* +@all -flushall`",
-        &[("rename-command", "")],
+        "Skerry loads no modules, and passes over only those that come with Redis or Valkey",
+        &[("loadmodule", "")],
     ),
     (
         "give the key decrypted, in a file that only the server can read",
@@ -192,7 +220,6 @@ const REFUSED: &[Group] = &[
         &[("tls-ciphers", "")],
     ),
     ("clients log in with AUTH, not by certificate name", &[("tls-auth-clients-user", "off")]),
-    ("put the socket in a set-group-ID folder of that group", &[("unixsocketgroup", "")]),
     ("Skerry does not mark its sockets", &[("socket-mark-id", "0")]),
     ("a replica logs a failed command and goes on", &[("propagation-error-behavior", "ignore")]),
     ("a primary always expires and evicts keys", &[("import-mode", "no")]),
@@ -207,4 +234,26 @@ pub(super) fn settings() -> impl Iterator<Item = Setting> {
         })
     };
     rows(IGNORED, Support::Ignored).chain(rows(REFUSED, Support::Refused))
+}
+
+/// Whether this is one of the modules that come with Redis 8 or Valkey, which only add commands.
+/// Their packages load them by default. Any other module might be what guards the server.
+pub(super) fn is_bundled_module(path: &[u8]) -> bool {
+    const FILES: [&str; 7] = [
+        "redisbloom.so",
+        "redisearch.so",
+        "redistimeseries.so",
+        "rejson.so",
+        "libjson.so",
+        "libsearch.so",
+        "libvalkey_bloom.so",
+    ];
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
+    FILES.iter().any(|file| file.as_bytes() == name)
+}
+
+/// Whether a directive is a setting of one of those modules.
+pub(super) fn is_module_setting(name: &[u8]) -> bool {
+    let prefixes = ["bf-", "cf-", "search-", "ts-", "bf.", "json.", "search."];
+    prefixes.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }

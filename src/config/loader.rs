@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
 use super::file::{self, Line};
-use super::{Config, Setting, Traits, UserDirective, shards_for};
-use crate::protocol::words::quote;
+use super::{
+    Config, Rename, Setting, ShutdownOptions, Support, Traits, UserDirective, foreign, shards_for,
+};
+use crate::protocol::words::{self, quote};
 use crate::structures::glob;
 
 const MAX_INCLUDE_DEPTH: usize = 16;
@@ -121,6 +123,13 @@ impl Loader {
             (b"include", _) => Err(ConfigError::new(place, "'include' takes one path")),
             (b"user", []) => Err(ConfigError::new(place, "'user' needs a name")),
             (b"user", [name, rules @ ..]) => self.declare_user(place, name, rules),
+            (b"rename-command", _) => self.rename(place, args),
+            (b"loadmodule", [path, ..]) if foreign::is_bundled_module(path) => {
+                self.pass_over(place, path)
+            }
+            (name, _) if foreign::is_module_setting(name) && Setting::find(name).is_none() => {
+                self.pass_over(place, name)
+            }
             (name, _) => {
                 self.set(place, name, args).map_err(|cause| ConfigError::new(place, cause))
             }
@@ -135,18 +144,12 @@ impl Loader {
     ) -> std::result::Result<(), String> {
         let setting = Setting::find(name).ok_or_else(|| unknown(name))?;
         let name = setting.name.as_str();
-        let mut value = match args {
-            [] => return Err(format!("'{name}' needs a value")),
-            [_, _, ..] if !setting.is_list => {
-                return Err(format!("'{name}' takes one value; put quotes around one with spaces"));
-            }
-            _ => args.join(&b' '),
-        };
+        let mut value = value_of(setting, args)?;
         let shown =
             if setting.traits.contains(Traits::SECRET) { "(hidden)".into() } else { quote(&value) };
         if name == "save"
             && std::mem::replace(&mut self.is_adding_save_rules, true)
-            && !value.is_empty()
+            && (args.is_empty() || !value.is_empty())
         {
             value = [setting.get(&self.config), value].join(&b' ');
         }
@@ -158,6 +161,23 @@ impl Loader {
         }
         if self.given.insert(name) {
             self.warnings.extend(setting.warning().map(|warning| format!("{place}: {warning}")));
+        }
+        Ok(())
+    }
+
+    fn pass_over(&mut self, place: &str, what: &[u8]) -> Result {
+        let what = what.escape_ascii();
+        self.warnings.push(format!("{place}: '{what}' has no effect: Skerry loads no modules"));
+        Ok(())
+    }
+
+    fn rename(&mut self, place: &str, args: &[Vec<u8>]) -> Result {
+        let renames = &mut self.config.extras.renames;
+        for rename in Rename::parse(place, args).map_err(|cause| ConfigError::new(place, cause))? {
+            // CONFIG REWRITE copies a flag into the file, and the next start then has both.
+            if !rename.is_among(renames) {
+                renames.push(rename);
+            }
         }
         Ok(())
     }
@@ -228,7 +248,30 @@ impl Loader {
             self.config.masterauth = Some(read_password(&self.config.dir.join(path))?);
             self.note_outside_secret(b"masterauth");
         }
+        let on_signals = self.config.shutdown_on_sigterm | self.config.shutdown_on_sigint;
+        if on_signals.intersects(ShutdownOptions::SAFE | ShutdownOptions::FAILOVER) {
+            self.warnings.push("the shutdown options 'safe' and 'failover' have no effect".into());
+        }
         Ok((self.config, self.warnings))
+    }
+}
+
+/// The arguments of a directive as one value, in the form that CONFIG SET takes.
+fn value_of(setting: &Setting, args: &[Vec<u8>]) -> std::result::Result<Vec<u8>, String> {
+    let name = &setting.name;
+    let is_list = setting.is_list && setting.support == Support::Effective;
+    match args {
+        // An empty list. But a template that lost its primary must not start a second one.
+        [] if is_list && name != "replicaof" => Ok(Vec::new()),
+        [] => Err(format!("'{name}' needs a value")),
+        // A list in one argument is split again, so `--save '""'` loses its quotes.
+        [list] if is_list => {
+            Ok(words::split(list).map_or_else(|| list.clone(), |all| all.join(&b' ')))
+        }
+        [_, _, ..] if !setting.is_list => {
+            Err(format!("'{name}' takes one value; put quotes around one with spaces"))
+        }
+        _ => Ok(args.join(&b' ')),
     }
 }
 

@@ -9,6 +9,7 @@ pub mod file;
 mod foreign;
 mod host;
 mod loader;
+mod renames;
 mod rewrite;
 mod setting;
 mod syntax;
@@ -24,6 +25,7 @@ pub use command_line::{Invocation, from_command_line, help};
 pub use host::memory_limit_bytes;
 #[cfg(feature = "internals")]
 pub use loader::Loader;
+pub use renames::Rename;
 pub use rewrite::rewritten;
 pub use setting::{Setting, Support, Traits};
 pub use table::{Config, shards_for};
@@ -39,6 +41,7 @@ pub struct Extras {
     /// The absolute path of the config file, if the server was started with one.
     pub file: Option<PathBuf>,
     pub users: Vec<UserDirective>,
+    pub renames: Vec<Rename>,
     /// Counts changes to TLS settings. Naming the same file again is one: it may have new content.
     pub tls_revision: u64,
     /// The folder that the server was started from, which a relative `dir` is relative to.

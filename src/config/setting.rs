@@ -3,10 +3,15 @@
 use std::sync::LazyLock;
 
 use super::syntax::{Parsed, Syntax};
-use super::{Config, foreign, table};
+use super::{Config, foreign, renames, table};
 
-static ALL: LazyLock<Vec<Setting>> =
-    LazyLock::new(|| table::settings().into_iter().chain(foreign::settings()).collect());
+static ALL: LazyLock<Vec<Setting>> = LazyLock::new(|| {
+    let mut all = table::settings();
+    let after = all.iter().rposition(|setting| setting.topic == "Security").expect("a topic");
+    all.insert(after + 1, Setting::rename_command());
+    all.extend(foreign::settings());
+    all
+});
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, PartialEq, Eq)]
@@ -113,6 +118,18 @@ impl Setting {
         }
     }
 
+    /// Only its name and its description: the loader collects its lines.
+    fn rename_command() -> Self {
+        let description = "Gives a command another name, or none. Repeat it for each command.";
+        Self {
+            traits: Traits::FIXED | Traits::SECRET,
+            topic: "Security",
+            notation: "command and name".into(),
+            write: Box::new(|_, _| Ok(())),
+            ..Self::foreign(renames::DIRECTIVE, "", Support::Effective, description)
+        }
+    }
+
     pub(super) fn foreign(
         name: &'static str,
         default: &'static str,
@@ -133,11 +150,7 @@ impl Setting {
         Self {
             name: name.into(),
             aliases: &[],
-            traits: match name {
-                "daemonize" | "supervised" => Traits::FIXED,
-                _ if name.ends_with("-pass") => Traits::SECRET,
-                _ => Traits::empty(),
-            },
+            traits: if name.ends_with("-pass") { Traits::SECRET } else { Traits::empty() },
             support,
             topic: "",
             description: reason,

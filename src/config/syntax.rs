@@ -53,7 +53,8 @@ pub fn byte_count(text: &[u8]) -> Option<u64> {
         b"gb" | b"gi" | b"gib" => GB,
         _ => return None,
     };
-    number::<u64>(digits)?.checked_mul(scale)
+    // A template whose variable was empty leaves just the unit, which Redis reads as 0.
+    if digits.is_empty() { Some(0) } else { number::<u64>(digits)?.checked_mul(scale) }
 }
 
 fn out_of_range<T: Display>(range: &RangeInclusive<T>) -> String {

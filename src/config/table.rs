@@ -64,6 +64,8 @@ settings! {
         unixsocket: Option<PathBuf> = None, Optional(Text), is FIXED;
         /// The Unix socket's permissions. 0 leaves them to the umask.
         unixsocketperm: u32 = 0, Permissions, is FIXED;
+        /// The group, by name or number, that the Unix socket is given to.
+        unixsocketgroup: Option<String> = None, Optional(Text), is FIXED;
         /// How many connections may wait to be accepted.
         tcp_backlog: i32 = 511, Integer(0..=i32::MAX), is FIXED;
         /// Seconds of silence before a peer is probed. 0 never probes.
@@ -80,6 +82,10 @@ settings! {
         databases: usize = 16, Integer(1..=65_536), is FIXED;
         /// How many times a second background work, such as expiry, runs.
         hz: u32 = 10, Clamped(1..=500);
+        /// Go into the background once the server listens, unless it is supervised or process 1.
+        daemonize: bool = false, Switch, is FIXED;
+        /// The service manager to tell when the server is ready. `auto` goes by the environment.
+        supervised: Supervisor = Supervisor::None, OneOf, is FIXED;
         /// A file that holds the process ID while the server runs.
         pidfile: Option<PathBuf> = None, Optional(Text), is FIXED;
         /// The options of the SHUTDOWN that SIGTERM stands for.
@@ -275,7 +281,7 @@ settings! {
         tls_replication: bool = false, Switch;
         /// Use TLS for MIGRATE and between the nodes of a cluster.
         tls_cluster: bool = false, Switch;
-        /// The protocol versions to offer. Empty offers both.
+        /// The protocol versions to offer. Empty offers 1.2 and 1.3, and older ones are never offered.
         tls_protocols: Vec<TlsVersion> = Vec::new(), List(OneOf);
         /// The TLS 1.3 cipher suites to offer, separated by colons. Empty offers all.
         tls_ciphersuites: Option<String> = None, Optional(Text);
@@ -295,6 +301,16 @@ settings! {
         logfile: Option<PathBuf> = None, Optional(Text), is FIXED;
         /// The form of log lines.
         log_format: LogFormat = LogFormat::Text, OneOf, is FIXED;
+        /// Send the log to syslog as well.
+        syslog_enabled: bool = false, Switch, is FIXED;
+        /// The program's name in syslog.
+        syslog_ident: String = "redis".into(), Text, is FIXED;
+        /// The facility in syslog.
+        syslog_facility: SyslogFacility = SyslogFacility::Local0, OneOf, is FIXED;
+        /// The datagram socket that syslog listens on.
+        syslog_socket: PathBuf = "/dev/log".into(), Text, is FIXED;
+        /// Where the server runs, for clients that prefer a near one. HELLO and INFO show it.
+        availability_zone: Option<String> = None, Optional(Text);
         /// The HTTP port for `/metrics`, `/healthz` and `/readyz`. Empty is off; 0 picks one.
         metrics_port: Option<u16> = None, Optional(Integer(0..=u16::MAX)), is FIXED;
         /// Addresses for the metrics port. Empty uses those of `bind`.

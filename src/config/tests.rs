@@ -147,7 +147,9 @@ fn an_error_names_its_line_and_hides_passwords() {
     ] {
         assert_eq!(Files::with(text).error(), error);
     }
-    assert!(Files::with("rename-command FLUSHALL \"\"").error().contains("ACL rule"));
+    assert!(Files::with("rename-command FLUSHALL").error().contains("and its new name"));
+    assert!(Files::with("loadmodule /opt/auth.so").error().contains("not supported"));
+    assert!(Files::with("replicaof").error().contains("needs a value"));
     assert!(!Files::with("tls-key-file-pass secret").error().contains("secret"));
 }
 
@@ -185,6 +187,38 @@ fn flags_take_each_form_that_redis_server_does() {
         ["timeout=6", "hz=5", "save=", "replicaof=host 7", "requirepass=--x"]
     );
     assert_eq!(load(&["--port"], &[]).err().unwrap(), "command line: 'port' needs a value");
+}
+
+#[test]
+fn odd_arguments_mean_what_they_mean_to_redis_server() {
+    for (args, expected) in [
+        (&["--save", "\"\""][..], &["save="][..]),
+        (&["--save", "''"], &["save="]),
+        (&["--save", "\"\"", "--save", "5 5"], &["save=5 5"]),
+        (&["--save 1 1", "2", "2"], &["save=1 1 2 2"]),
+        (&["--masterauth", "\"\""], &["masterauth=\\\"\\\""]),
+        (&["--masterauth", "--help"], &["masterauth=--help"]),
+        (&["--masterauth", "-"], &["masterauth=-"]),
+        (&["--hz 4\ntimeout 9\n", "--"], &["timeout=9", "hz=4"]),
+        (&["--maxmemory", "1", "--maxmemory", "mb"], &[]),
+        (&["--replicaof", "'host' 7"], &["replicaof=host 7"]),
+        (&["--latency-tracking-info-percentiles"], &["latency-tracking-info-percentiles="]),
+    ] {
+        assert_eq!(changes(&load(args, &[]).unwrap().0), expected, "{args:?}");
+    }
+    assert_eq!(changes(&Files::with("save").config()), ["save="]);
+    assert_eq!(changes(&Files::with("save 7 7\nsave").config()), ["save=7 7"]);
+}
+
+#[test]
+fn bundled_modules_are_passed_over_with_a_warning() {
+    let (_, warnings) =
+        Files::with("loadmodule ./modules/rejson.so\nsearch-timeout 5").load(&[], &[]).unwrap();
+    let expected = [
+        "main.conf:1: './modules/rejson.so' has no effect: Skerry loads no modules",
+        "main.conf:2: 'search-timeout' has no effect: Skerry loads no modules",
+    ];
+    assert_eq!(warnings, expected);
 }
 
 #[test]

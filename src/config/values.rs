@@ -59,6 +59,25 @@ choices! {
         Text = "text" | "legacy" | "logfmt",
         Json = "json",
     }
+    Supervisor {
+        Upstart = "upstart",
+        Systemd = "systemd",
+        Auto = "auto",
+        None = "no",
+    }
+    /// `Local0` and those after it are numbered in order.
+    SyslogFacility {
+        User = "user",
+        Daemon = "daemon",
+        Local0 = "local0",
+        Local1 = "local1",
+        Local2 = "local2",
+        Local3 = "local3",
+        Local4 = "local4",
+        Local5 = "local5",
+        Local6 = "local6",
+        Local7 = "local7",
+    }
     /// Which clients may do something dangerous.
     Allowed {
         No = "no",
@@ -74,7 +93,10 @@ choices! {
         Required = "yes",
         Optional = "optional",
     }
+    /// Those before 1.2 may be listed, but are never offered.
     TlsVersion {
+        V1_0 = "TLSv1",
+        V1_1 = "TLSv1.1",
         V1_2 = "TLSv1.2",
         V1_3 = "TLSv1.3",
     }
@@ -159,6 +181,9 @@ bitflags::bitflags! {
         const NOSAVE = 1 << 1;
         const NOW = 1 << 2;
         const FORCE = 1 << 3;
+        /// These two are Valkey's, for a primary in a cluster. They are only accepted.
+        const SAFE = 1 << 4;
+        const FAILOVER = 1 << 5;
     }
 }
 

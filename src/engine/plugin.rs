@@ -99,7 +99,7 @@ pub trait User: Any + Send + Sync {
     fn authorize(&self, engine: &Engine, attempt: Attempt<'_>) -> Result;
 
     /// Gives the same verdict without recording a refusal, for a caller that only asks.
-    fn permits(&self, command: &Command, args: Args) -> bool;
+    fn permits(&self, db: usize, command: &Command, args: Args) -> bool;
 
     /// Asked by commands that find their keys from data, as SORT does with BY and GET.
     fn may_read_all_keys(&self, command: &Command, args: Args) -> bool;

@@ -209,6 +209,7 @@ impl Host for Run<'_, '_> {
 impl Server for Run<'_, '_> {
     fn execute(&mut self, args: Args, out: &mut dyn Reply) -> Result {
         let found = self.ctx.engine().commands().find(args);
+        let args = &found.map_or(args.into(), |command| command.real_args(args));
         match found
             .ok_or(UNKNOWN_COMMAND)
             .and_then(|command| self.screen(command, args).map(|()| command))
@@ -223,9 +224,10 @@ impl Server for Run<'_, '_> {
 
     fn permits(&self, args: Args) -> Option<bool> {
         let command = self.ctx.engine().commands().find(args)?;
+        let (db, args) = (self.ctx.session.db, &command.real_args(args));
         Some(
             command.accepts_arity(args.len())
-                && self.ctx.session.user().is_none_or(|user| user.permits(command, args)),
+                && self.ctx.session.user().is_none_or(|user| user.permits(db, command, args)),
         )
     }
 

@@ -6,6 +6,7 @@ use super::logging::Logging;
 use super::process::Process;
 use crate::acl::{self, Acl};
 use crate::commands;
+use crate::config::Rename;
 use crate::engine::{CommandTable, Family, Service};
 use crate::persistence::{self, Persistence};
 use crate::replication::{self, Replication};
@@ -26,6 +27,17 @@ const FAMILIES: &[&[Family]] = &[
 pub fn commands() -> &'static CommandTable {
     static TABLE: LazyLock<CommandTable> = LazyLock::new(|| CommandTable::new(&FAMILIES.concat()));
     &TABLE
+}
+
+/// The table as `rename-command` leaves it.
+pub fn renamed_commands(renames: &[Rename]) -> Result<&'static CommandTable, String> {
+    let mut table = CommandTable::new(&FAMILIES.concat());
+    for Rename { from, to, place } in renames {
+        table.rename(from, to).map_err(|cause| {
+            format!("{place}: cannot rename '{}': {cause}", from.escape_ascii())
+        })?;
+    }
+    Ok(Box::leak(Box::new(table)))
 }
 
 /// In the order that they start, and the order that they shut down.

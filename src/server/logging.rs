@@ -1,4 +1,4 @@
-//! The log: text or JSON lines, to standard output or a file.
+//! The log: text or JSON lines, to standard output or a file, and to syslog if it is asked for.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
@@ -11,6 +11,7 @@ use tracing_subscriber::filter::dynamic_filter_fn;
 use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
 
+use super::syslog::Syslog;
 use crate::config::{Config, LogFormat, LogLevel};
 use crate::engine::{Ctx, Service};
 use crate::protocol;
@@ -40,11 +41,16 @@ pub fn start(config: &Config) -> Result<(), String> {
         LogFormat::Text => text.boxed(),
         LogFormat::Json => text.json().flatten_event(true).boxed(),
     };
+    let syslog = config.syslog_enabled.then(|| Syslog::new(config)).transpose()?.map(|syslog| {
+        // Syslog has a time and a severity of its own.
+        let bare = tracing_subscriber::fmt::layer().without_time().with_level(false);
+        bare.with_ansi(false).with_target(false).with_writer(syslog)
+    });
     let filter = dynamic_filter_fn(|metadata, _| {
         severity(*metadata.level()) as u8 >= THRESHOLD.load(Relaxed)
     });
     tracing_subscriber::registry()
-        .with(layer.with_filter(filter))
+        .with(layer.and_then(syslog).with_filter(filter))
         .try_init()
         .map_err(|error| error.to_string())
 }

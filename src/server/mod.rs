@@ -8,20 +8,23 @@ mod listener;
 mod logging;
 mod process;
 mod purger;
+mod service_manager;
 mod spare;
+mod syslog;
 mod workers;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use self::listener::Listener;
+use self::service_manager::{Launch, ServiceManager};
 use self::workers::Workers;
-use crate::config::{self, Config, Invocation};
+use crate::config::{self, Config, Invocation, LogFormat};
 use crate::engine::Engine;
 use crate::identity::REDIS_VERSION;
 use crate::persistence::{self, Persistence};
@@ -36,16 +39,27 @@ pub fn run(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     let outcome = config::from_command_line(args, std::env::vars_os())
         .map_err(|error| error.to_string())
         .and_then(|invocation| match invocation {
-            Invocation::Serve { config, warnings } => serve(*config, &warnings),
+            Invocation::Serve { config, warnings } => launch(*config, warnings),
             Invocation::Check(path) => check(&path),
             Invocation::Help => print(&config::help()),
-            Invocation::Version => {
-                print(&format!("skerry {} (Redis {REDIS_VERSION})\n", env!("CARGO_PKG_VERSION")))
-            }
+            Invocation::Version => print(&version()),
         });
     outcome
         .inspect_err(|cause| eprintln!("skerry: {cause}"))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// Under another server's name it has Redis's form, since tools go by the first number in it.
+fn version() -> String {
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let (own, bits) = (env!("CARGO_PKG_VERSION"), usize::BITS);
+    if program.ends_with("redis-server") || program.ends_with("valkey-server") {
+        format!(
+            "Redis server v={REDIS_VERSION} sha=00000000:0 malloc=mimalloc bits={bits} build=skerry-{own}\n"
+        )
+    } else {
+        format!("skerry {own} (Redis {REDIS_VERSION})\n")
+    }
 }
 
 fn check(path: &Path) -> Result<(), String> {
@@ -59,8 +73,22 @@ fn print(text: &str) -> Result<(), String> {
     std::io::stdout().write_all(text.as_bytes()).map_err(|error| error.to_string())
 }
 
+fn launch(config: Config, mut warnings: Vec<String>) -> Result<(), String> {
+    match ServiceManager::launch(&config, &mut warnings)? {
+        Launch::Serve(mut manager) => {
+            serve(config, &warnings, &mut manager).inspect_err(|cause| manager.failed(cause))
+        }
+        Launch::Exit => Ok(()),
+    }
+}
+
 /// Serves until SHUTDOWN or a signal. An error is one line that says why it could not start.
-fn serve(mut config: Config, warnings: &[String]) -> Result<(), String> {
+fn serve(
+    mut config: Config,
+    warnings: &[String],
+    manager: &mut ServiceManager,
+) -> Result<(), String> {
+    let commands = features::renamed_commands(&config.extras.renames)?;
     process::enter_dir(&config)?;
     logging::start(&config)?;
     tracing::info!(
@@ -79,15 +107,11 @@ fn serve(mut config: Config, warnings: &[String]) -> Result<(), String> {
     let workers = Arc::new(Workers::start(config.threads).map_err(no_threads)?);
     let result = control.block_on(async {
         let listeners = Listener::bind_all(&mut config)?;
+        process::give_socket_to_group(&config)?;
         // Only now, lest a second server on a taken port remove the first one's file.
         let _pid_file = process::PidFile::create(&config);
-        let engine = Engine::new(
-            config,
-            features::commands(),
-            features::services(),
-            control.handle().clone(),
-        );
-        operate(&engine, listeners, &workers).await
+        let engine = Engine::new(config, commands, features::services(), control.handle().clone());
+        operate(&engine, listeners, &workers, manager).await
     });
     // A script may still be running, and the data need not be freed: the process is about to end.
     std::mem::forget((control, workers));
@@ -98,6 +122,7 @@ async fn operate(
     engine: &Arc<Engine>,
     listeners: Vec<Listener>,
     workers: &Arc<Workers>,
+    manager: &mut ServiceManager,
 ) -> Result<(), String> {
     engine.services().try_for_each(|service| service.start(engine))?;
     engine.start();
@@ -115,17 +140,22 @@ async fn operate(
     let failure = async {
         if !is_loaded {
             tracing::info!("Answering LOADING on {}", addresses.join(", "));
+            manager.loading();
             loading.await?;
         }
-        addresses
-            .iter()
-            .for_each(|address| tracing::info!("Ready to accept connections on {address}"));
+        // Test tools wait for the star, with which Redis marks a notice in a text log.
+        let star = if engine.config().log_format == LogFormat::Text { "* " } else { "" };
+        for address in &addresses {
+            tracing::info!("{star}Ready to accept connections on {address}");
+        }
+        manager.ready();
         std::future::pending::<Result<(), String>>().await
     };
     tokio::select! {
         result = failure => result?,
         () = engine.stopped() => {}
     }
+    manager.stopping();
     accepting.shutdown().await;
 
     engine.clients.iter().for_each(|client| client.close());

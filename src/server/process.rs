@@ -1,5 +1,8 @@
 //! What the server is to the operating system: a working folder, a PID file and signals.
 
+use std::ffi::CString;
+use std::fmt::Display;
+use std::os::unix::fs::chown;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::{env, fs};
@@ -14,6 +17,24 @@ use crate::protocol::{self, Error};
 pub fn enter_dir(config: &Config) -> Result<(), String> {
     env::set_current_dir(&config.dir)
         .map_err(|error| format!("cannot use dir {}: {error}", config.dir.display()))
+}
+
+/// Follows `unixsocketgroup`.
+pub fn give_socket_to_group(config: &Config) -> Result<(), String> {
+    let (Some(path), Some(group)) = (&config.unixsocket, &config.unixsocketgroup) else {
+        return Ok(());
+    };
+    let fault = |cause: &dyn Display| format!("cannot give {} to {group}: {cause}", path.display());
+    let id = group_id(group).ok_or_else(|| fault(&"there is no such group"))?;
+    chown(path, None, Some(id)).map_err(|error| fault(&error))
+}
+
+fn group_id(group: &str) -> Option<u32> {
+    let name = CString::new(group).ok()?;
+    // SAFETY: the name is a C string, and nothing else in the process looks up groups, so the
+    // entry stays as it is while it is read.
+    let entry = unsafe { libc::getgrnam(name.as_ptr()).as_ref() };
+    entry.map(|entry| entry.gr_gid).or_else(|| group.parse().ok())
 }
 
 /// Holds the process ID until it is dropped.

@@ -316,3 +316,57 @@ fn nopass_in_a_file_does_not_cancel_requirepass() {
     ]);
     server.client().check("PING -> -NOAUTH...\nAUTH secret -> OK");
 }
+
+#[test]
+fn a_user_can_be_kept_to_some_databases() {
+    let server = Server::start();
+    let (mut admin, mut client) = (server.client(), server.client());
+    admin.check(
+        r#"
+        ACL SETUSER u db=1, -> -ERR Error in ACL SETUSER modifier 'db=1,': Syntax error
+        ACL SETUSER u db=-1 -> -ERR...The provided database ID is out of range
+        ACL SETUSER u on nopass ~* &* +@all db=5 db=2,1,2 -> OK
+        ACL LIST -> [_, like"user u on nopass...~* &* db=1,2 +@all"]
+        ACL GETUSER u -> pairs{"databases": "db=1,2", ...}
+        ACL DRYRUN u SWAPDB 1 3 -> "User u has no permissions to access database 3"
+        "#,
+    );
+    client.check(
+        r#"
+        AUTH u any -> OK
+        GET k -> -NOPERM No permissions to access database
+        DBSIZE -> -NOPERM...
+        EVAL "return 1" 0 -> -NOPERM...
+        PUBLISH news hello -> 0
+        MULTI
+        SELECT 1 -> QUEUED
+        SET k v -> QUEUED
+        EXEC -> [OK, OK]
+        SELECT 3 -> -NOPERM...
+        SELECT 99 -> -ERR DB index is out of range
+        MOVE k 3 -> -NOPERM...
+        COPY k c REPLACE DB 2 DB 3 -> -NOPERM...
+        COPY k c DB 2 -> 1
+        SWAPDB 0 1 -> -NOPERM...
+        FLUSHALL -> -NOPERM...
+        EVAL "return redis.call('select', 0)" 0 -> -ERR ACL failure in script: No permissions to access database...
+        "#,
+    );
+    admin.check(
+        r#"
+        ACL LOG 1 -> [pairs{"reason": "database", "context": "lua", "object": "0", ...}]
+        ACL SETUSER u resetkeys ~k (db=2 ~* +@all) -> OK
+        "#,
+    );
+    assert_eq!(admin.info_number("acl_access_denied_db"), 9);
+    // The selector that may read every key is for another database.
+    client.check(
+        r#"
+        GET c -> -NOPERM No permissions to access a key
+        EVAL "return redis.acl_check_cmd('get', 'c')" 0 -> nil
+        SORT k BY c* -> -ERR BY option of SORT denied...
+        SELECT 2
+        GET c -> "v"
+        "#,
+    );
+}

@@ -9,7 +9,7 @@ pub fn docs(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let table = ctx.engine().commands();
     let commands: Vec<_> = match &args[2..] {
         [] => top_level(table).collect(),
-        names => names.iter().filter_map(|name| table.by_name(name)).collect(),
+        names => names.iter().filter_map(|name| table.by_public_name(name)).collect(),
     };
     write_commands(table, &commands, out);
     Ok(())

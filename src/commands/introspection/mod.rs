@@ -24,7 +24,11 @@ fn commands() -> Vec<Spec> {
 }
 
 fn top_level(table: &CommandTable) -> impl Iterator<Item = &Command> {
-    table.all().iter().filter(|command| command.container().is_none())
+    reachable(table).filter(|command| command.container().is_none())
+}
+
+fn reachable(table: &CommandTable) -> impl Iterator<Item = &Command> {
+    table.all().iter().filter(|command| table.is_reachable(command))
 }
 
 fn count(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
@@ -36,7 +40,7 @@ fn info(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let table = ctx.engine().commands();
     let commands: Vec<_> = match args {
         [_, _, names @ ..] if !names.is_empty() => {
-            names.iter().map(|name| table.by_name(name)).collect()
+            names.iter().map(|name| table.by_public_name(name)).collect()
         }
         _ => top_level(table).map(Some).collect(),
     };
@@ -144,7 +148,7 @@ fn write_statuses(names: impl Iterator<Item = String>, out: &mut dyn Reply) {
 }
 
 fn list(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let mut commands: Vec<_> = ctx.engine().commands().all().iter().collect();
+    let mut commands: Vec<_> = reachable(ctx.engine().commands()).collect();
     match args[2..] {
         [] => {}
         [filterby, filter, value] if filterby.eq_ignore_ascii_case(b"filterby") => {
@@ -168,7 +172,7 @@ fn list(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn keys_of<'a>(ctx: &Ctx, args: Args<'a>) -> Result<Vec<(&'a [u8], Access)>> {
+fn keys_of(ctx: &Ctx, args: Args) -> Result<Vec<(Vec<u8>, Access)>> {
     let command =
         ctx.engine().commands().find(args).ok_or(Error::fixed("ERR Invalid command specified"))?;
     if command.keys.is_empty() {
@@ -177,7 +181,8 @@ fn keys_of<'a>(ctx: &Ctx, args: Args<'a>) -> Result<Vec<(&'a [u8], Access)>> {
     if !command.accepts_arity(args.len()) {
         return Err(Error::fixed("ERR Invalid number of arguments specified for command"));
     }
-    let keys: Vec<_> = command.keys_in(args).collect();
+    let real_args = command.real_args(args);
+    let keys: Vec<_> = command.keys_in(&real_args).map(|(key, how)| (key.to_vec(), how)).collect();
     if keys.is_empty() && !command.flags.contains(Flags::NO_MANDATORY_KEYS) {
         return Err(Error::fixed("ERR Invalid arguments specified for command"));
     }
@@ -194,7 +199,7 @@ fn getkeysandflags(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     out.array(keys.len());
     for (key, access) in keys {
         out.array(2);
-        out.bulk(key);
+        out.bulk(&key);
         write_access(access, out);
     }
     Ok(())

@@ -125,6 +125,10 @@ impl<'a> Batch<'a> {
                 self.last_found = is_whole_name.then_some((name, command));
             }),
         };
+        if let Some(command) = command.filter(|command| command.is_renamed) {
+            self.words[words.start] = command.first_word();
+        }
+        let args = &self.words[words.clone()];
         let mut first_key = None;
         let reach = match command {
             Some(command) if command.accepts_arity(args.len()) => {

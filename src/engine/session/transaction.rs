@@ -7,6 +7,7 @@ use crate::engine::actor::Reach;
 use crate::engine::client::Role;
 use crate::engine::command::{Command, Flags};
 use crate::keyspace::ShardSet;
+use crate::protocol::number::parse_u64;
 use crate::protocol::{Args, Error, Result};
 
 const TOO_LARGE: Error = Error::fixed("ERR transaction exceeds client-query-buffer-limit");
@@ -23,6 +24,8 @@ pub struct Transaction {
     /// The flags that any queued command has, and those that any lacks.
     any_flags: Flags,
     missing_flags: Flags,
+    /// The database of the latest queued SELECT that will succeed.
+    pub selected_db: Option<usize>,
     /// A command could not be queued, so none will run.
     pub(in crate::engine) is_spoiled: bool,
 }
@@ -88,6 +91,10 @@ impl Session {
             .refine_flags
             .and_then(|refine| refine(&self.engine, args))
             .unwrap_or(command.flags);
+        if command.name == "select" {
+            let db = parse_u64(args[1]).map(|db| db as usize).filter(|&db| db < config.databases);
+            transaction.selected_db = db.or(transaction.selected_db);
+        }
         transaction.any_flags |= flags;
         transaction.missing_flags |= !flags;
         transaction.reach = transaction.reach.union(reach);
