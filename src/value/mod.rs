@@ -43,7 +43,7 @@ pub enum View<'a> {
     Stream(&'a Stream),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Type {
     String,
     List,

@@ -164,8 +164,13 @@ pub fn xreadgroup(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         })?;
     }
     if batches.is_empty() {
+        // A group's consumers compete for the same entries, if they would claim alike.
+        let rivalry =
+            [&request.claim_after_ms.unwrap_or(u64::MAX).to_le_bytes(), request.group].concat();
         let wait = |timeout_ms| Wait {
             wake_on_loss: true,
+            is_timed: request.claim_after_ms.is_some(),
+            rivalry: Some(&rivalry),
             recheck_at_ms,
             ..Wait::new(args, request.keys, Type::Stream, timeout_ms)
         };

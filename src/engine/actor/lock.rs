@@ -1,10 +1,12 @@
 //! The cross-shard lock: the turns of a set of actors.
 //!
-//! A holder waits only for an actor above all those that it holds, so no cycle can form.
+//! A holder waits only for an actor above all those that it holds, so no cycle can form. It
+//! may *try* for any other, since a try that fails gives up.
 
 use std::marker::PhantomData;
 use std::mem;
 
+use super::sync::SPINS;
 use super::turn::{Actor, Turn};
 use crate::keyspace::{ShardId, ShardSet};
 
@@ -51,10 +53,30 @@ impl<'a, T> Turns<'a, T> {
         }
     }
 
-    /// Ends the turns from the top down, so that the next holder finds its whole set free.
+    /// Keeps what it holds and adds `wanted`, in any order, as far as the first actor that stays
+    /// busy. Returns that actor, if there is one.
+    pub fn try_add(&mut self, wanted: ShardSet) -> Option<ShardId> {
+        for id in wanted.without(self.held).iter() {
+            // Of two holders that want each other's turns, the one out of order yields first.
+            let is_in_order = self.held.highest().is_none_or(|top| top.index() < id.index());
+            let spins = if is_in_order { SPINS } else { SPINS.div_ceil(4) };
+            match self.actors[id.index()].try_turn_soon(spins) {
+                Some(turn) => self.keep(id, turn),
+                None => return Some(id),
+            }
+        }
+        None
+    }
+
     #[inline]
     pub fn release(&mut self) {
-        while let Some(id) = self.held.highest() {
+        self.keep_only(ShardSet::EMPTY);
+    }
+
+    /// Ends the other turns from the top down, so that the next holder finds its whole set free.
+    #[inline]
+    pub fn keep_only(&mut self, kept: ShardSet) {
+        while let Some(id) = self.held.without(kept).highest() {
             self.held = self.held.without(id.into());
             drop(self.actors[id.index()].assume_turn());
         }

@@ -5,6 +5,7 @@ mod sync;
 mod turn;
 
 pub use self::lock::Turns;
+pub use self::sync::SPINS;
 pub use self::turn::{Actor, Turn};
 use crate::keyspace::{ShardId, ShardSet};
 
@@ -18,8 +19,20 @@ pub struct Reach {
 impl Reach {
     pub const NOTHING: Self = Self { shards: ShardSet::EMPTY, broker: false };
 
+    #[inline]
+    pub fn covers(self, other: Self) -> bool {
+        self.union(other) == self
+    }
+
+    #[inline]
     pub fn union(self, other: Self) -> Self {
         Self { shards: self.shards | other.shards, broker: self.broker || other.broker }
+    }
+}
+
+impl From<ShardSet> for Reach {
+    fn from(shards: ShardSet) -> Self {
+        Self { shards, broker: false }
     }
 }
 

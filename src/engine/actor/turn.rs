@@ -53,6 +53,12 @@ impl<T> Actor<T> {
         self.status.compare_exchange(IDLE, BUSY, Acquire, Relaxed).ok().map(|_| self.assume_turn())
     }
 
+    /// Like [`Actor::try_turn`], but looks again this many times.
+    #[inline]
+    pub fn try_turn_soon(&self, spins: u32) -> Option<Turn<'_, T>> {
+        self.try_turn().or_else(|| self.spin(spins))
+    }
+
     /// Says that a turn is about to be asked for. Its line is often in another core's cache.
     #[inline]
     pub fn prefetch_turn(&self) {
@@ -61,7 +67,7 @@ impl<T> Actor<T> {
 
     pub async fn turn(&self) -> Turn<'_, T> {
         for _ in 0..PATIENCE {
-            if let Some(turn) = self.try_turn().or_else(|| self.spin()) {
+            if let Some(turn) = self.try_turn_soon(SPINS) {
                 return turn;
             }
             self.wait(Letter::WakeMe).await;
@@ -83,6 +89,12 @@ impl<T> Actor<T> {
         self.status.load(Relaxed) & MAIL != 0
     }
 
+    /// Whether the turn was free a moment ago.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.status.load(Relaxed) == IDLE
+    }
+
     pub fn backlog(&self) -> usize {
         self.mailbox.len()
     }
@@ -94,8 +106,8 @@ impl<T> Actor<T> {
     }
 
     /// Gives up at once if there is mail: others have already spun for this turn in vain.
-    fn spin(&self) -> Option<Turn<'_, T>> {
-        (0..SPINS)
+    fn spin(&self, spins: u32) -> Option<Turn<'_, T>> {
+        (0..spins)
             .map(|_| {
                 std::hint::spin_loop();
                 self.status.load(Relaxed)

@@ -19,7 +19,7 @@ use parking_lot::{Mutex, MutexGuard};
 use self::roster::Share;
 pub use self::roster::{Roster, Total};
 pub use self::tracking::{Trackers, TrackingMode, TrackingOptions};
-pub use self::waiter::{BlockedCount, WaitState, Waiter};
+pub use self::waiter::{BlockedCount, Cohort, Links, WaitState, Waiter};
 use crate::engine::command::Command;
 use crate::engine::plugin::User;
 use crate::protocol::Protocol;

@@ -5,10 +5,9 @@ use std::ops::ControlFlow;
 use super::batch::Request;
 use crate::engine::actor::Reach;
 use crate::engine::client::Role;
-use crate::engine::command::{Categories, Command, Flags, Scope};
+use crate::engine::command::{Command, Flags, Scope};
 use crate::engine::hub::Conditions;
 use crate::engine::runner::Runner;
-use crate::engine::shard::DbKeyRef;
 use crate::engine::upkeep::eviction;
 use crate::protocol::{Args, Error, Protocol, Result};
 
@@ -69,9 +68,8 @@ impl Runner<'_> {
         if !self.try_acquire(reach) {
             return ControlFlow::Continue(Obstacle::Turns(reach));
         }
-        let everything = self.engine.everything();
-        if self.may_wake_linked_waiter(command, request) && !self.try_acquire(everything) {
-            return ControlFlow::Continue(Obstacle::Turns(self.engine.everything()));
+        if let Some(reach) = self.reach_for_waiters(command, request) {
+            return ControlFlow::Continue(Obstacle::Turns(reach));
         }
         if self.engine.conditions() != conditions {
             return self.prepare(request, protocol, false);
@@ -101,11 +99,10 @@ impl Runner<'_> {
             .and_then(|command| Ok((command, self.restrain(command, request.args)?)))
         {
             Ok((_, Some(obstacle))) => ControlFlow::Continue(obstacle),
-            Ok((command, None)) if self.may_wake_linked_waiter(command, request) => {
-                self.release();
-                ControlFlow::Continue(Obstacle::Turns(self.engine.everything()))
-            }
-            Ok((command, None)) => self.proceed(command, request.args, self.engine.conditions()),
+            Ok((command, None)) => match self.reach_for_waiters(command, request) {
+                Some(reach) => ControlFlow::Continue(Obstacle::Turns(reach)),
+                None => self.proceed(command, request.args, self.engine.conditions()),
+            },
             Err(error) => ControlFlow::Break(Err(error)),
         }
     }
@@ -185,22 +182,25 @@ impl Runner<'_> {
         }
     }
 
-    /// Whether the command needs more turns than it has, to serve a client with several keys.
+    /// Adds the turns that it takes to serve whoever the command may wake. If one is busy, gives
+    /// up all, and returns what to wait for.
     #[inline]
-    fn may_wake_linked_waiter(&self, command: &Command, request: &Request<'_>) -> bool {
-        self.shards.held() != self.engine.router.all()
-            && !matches!(command.scope, Scope::Chosen(_))
-            && (self.reach_for(command, request).shards.iter())
-                .any(|shard| self.shards.get(shard).waiters.any_linked())
-            && self.may_touch_linked_key(command, request.args)
-    }
-
-    fn may_touch_linked_key(&self, command: &Command, args: Args) -> bool {
-        matches!(command.scope, Scope::Transaction)
-            // MOVE and COPY write to a database that only they know.
-            || command.categories.contains(Categories::KEYSPACE)
-            || command.keys_in(args).any(|(key, _)| {
-                self.shards.get(self.shard_of(key)).waiters.any_linked_on(DbKeyRef(self.session.db, key))
-            })
+    fn reach_for_waiters(&mut self, command: &Command, request: &Request<'_>) -> Option<Reach> {
+        loop {
+            let wanted = match command.scope {
+                Scope::Transaction => {
+                    self.shards_to_wake_any(self.session.transaction_reach().shards)
+                }
+                _ => self.shards_to_wake(command, request.args, request.reach.shards),
+            };
+            let held = self.held();
+            if held.covers(wanted.into()) {
+                return None;
+            }
+            if self.shards.try_add(wanted).is_some() {
+                self.release();
+                return Some(held.union(wanted.into()));
+            }
+        }
     }
 }

@@ -4,6 +4,7 @@ mod wake;
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::engine::actor::Reach;
 use crate::engine::client::Role;
@@ -14,6 +15,9 @@ use crate::engine::unit::Ctx;
 
 /// How long a batch may keep turns from one command to the next while others want them.
 const MAX_STAY_NS: u64 = 200_000;
+/// How long a unit keeps some of its turns while it waits for the rest, before it lets others by.
+/// It doubles each time, so that the unit cannot starve.
+const FIRST_PATIENCE: Duration = Duration::from_millis(2);
 
 /// Runs one session's units, one after another.
 pub struct Runner<'a> {
@@ -41,13 +45,6 @@ impl<'a> Runner<'a> {
         if !self.try_acquire(reach) {
             self.wait_for_turns(reach).await;
         }
-        // A change to any key might wake a linked waiter.
-        if self.shards.held() != self.engine.router.all()
-            && self.shards().any(|shard| shard.waiters.any_linked())
-        {
-            self.release();
-            self.wait_for_turns(self.engine.everything()).await;
-        }
         self.session.refresh_config();
         self.read_clock();
     }
@@ -59,17 +56,11 @@ impl<'a> Runner<'a> {
         self.shards.release();
     }
 
-    #[inline]
-    fn held(&self) -> Reach {
-        Reach { shards: self.shards.held(), broker: self.broker.is_some() }
-    }
-
     /// Takes as much of `reach` as is free, in order, and returns whether that was all of it.
     /// Turns left from earlier in the batch are kept if they will do, and have not been kept long.
     #[inline]
     pub(super) fn try_acquire(&mut self, reach: Reach) -> bool {
-        let held = self.held();
-        if held.union(reach) == held && !self.has_overstayed() {
+        if self.held().covers(reach) && !self.has_overstayed() {
             return true;
         }
         self.acquired = self.ctx.tick;
@@ -94,15 +85,38 @@ impl<'a> Runner<'a> {
     /// Finishes what [`Runner::try_acquire`] began.
     async fn wait_for_turns(&mut self, reach: Reach) {
         let started = self.tick;
-        self.shards.take_rest(reach.shards).await;
-        if reach.broker {
-            self.ctx.broker = Some(self.engine.broker.turn().await);
+        let mut patience = FIRST_PATIENCE;
+        while !self.take_rest(reach, patience).await {
+            // A long script has the next turn. Keeping the others would stall their clients too.
+            let busy = reach.shards.without(self.shards.held()).iter().next();
+            self.release();
+            match busy {
+                Some(shard) => drop(self.engine.shard(shard).turn().await),
+                None => drop(self.engine.broker.turn().await),
+            }
+            patience *= 2;
         }
         self.read_clock();
         self.acquired = self.ctx.tick;
         if !reach.shards.is_empty() && reach.shards.only().is_none() {
             self.session.counters.add(Counter::CrossShardWaits, 1);
             self.session.counters.add(Counter::CrossShardWaitNanos, self.tick.nanos_since(started));
+        }
+    }
+
+    /// Waits for the turns of `reach` that are missing. Returns false if `patience` ran out first.
+    async fn take_rest(&mut self, reach: Reach, patience: Duration) -> bool {
+        let is_one_turn = reach.shards.iter().count() + usize::from(reach.broker) == 1;
+        let take = async {
+            self.shards.take_rest(reach.shards).await;
+            if reach.broker {
+                self.ctx.broker = Some(self.engine.broker.turn().await);
+            }
+        };
+        tokio::select! {
+            biased;
+            () = take => true,
+            () = async { tokio::time::sleep(patience).await }, if !is_one_turn => false,
         }
     }
 

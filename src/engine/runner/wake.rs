@@ -3,10 +3,8 @@
 //! A command that finds nothing leaves a [`Waiter`] in the queue of each of its keys. The unit
 //! that later changes such a key runs the waiting commands again, oldest first, before it gives
 //! up its turns. No later command can therefore see the key first.
-//!
-//! A waiter with several keys is *linked*: running it may need other shards, and may wake further
-//! waiters there. A unit that finds a linked waiter on one of its keys takes every shard instead.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,6 +16,7 @@ use crate::engine::hub::Engine;
 use crate::engine::session::{Cause, Session, Suspension};
 use crate::engine::shard::DbKey;
 use crate::engine::unit::Origin;
+use crate::keyspace::ShardSet;
 use crate::protocol::{Reply, RespWriter};
 
 impl Runner<'_> {
@@ -30,18 +29,29 @@ impl Runner<'_> {
         }
     }
 
-    /// Runs the waiters on `key` for as long as it has something for them.
+    /// Runs the waiters on `key`, oldest first, for as long as it has something for them.
     pub(super) fn serve_waiters(&mut self, key: &DbKey) {
         let shard = self.shard_of(&key.1);
-        let mut ticket = 0;
-        loop {
+        let by_ticket = |waiter: &Arc<Waiter>| (waiter.ticket, waiter.clone());
+        let mut heads: BTreeMap<_, _> =
+            self.shards.get(shard).waiters.heads(key).map(by_ticket).collect();
+        while let Some((_, waiter)) = heads.pop_first() {
             let kind = self.in_db(key.0, |ctx| ctx.peek(&key.1).map(|entry| entry.view().kind()));
-            let Some(waiter) = self.shards.get(shard).waiters.next(key, ticket, kind) else {
-                return;
-            };
-            ticket = waiter.ticket + 1;
-            if !self.serve(&waiter) {
-                self.shards.get_mut(shard).waiters.remove(&key.1, &waiter);
+            if !waiter.cohort.is_stirred_by(kind) {
+                continue;
+            }
+            // Only a key that expired or was evicted stirs waiters whose shards are not held yet.
+            let is_within_reach = self.shards.try_add(waiter.links.shards).is_none();
+            if !is_within_reach {
+                waiter.recheck_at(0);
+            }
+            let is_still_waiting = !is_within_reach || self.serve(&waiter);
+            let waiters = &mut self.shards.get_mut(shard).waiters;
+            if !is_still_waiting || !is_within_reach || waiter.cohort.rivalry.is_none() {
+                heads.extend(waiters.behind(key, &waiter).map(by_ticket));
+            }
+            if !is_still_waiting {
+                waiters.remove(&key.1, &waiter);
             }
         }
     }
@@ -101,8 +111,8 @@ impl Blocked {
                 WaitState::Answered(reply) => return std::mem::take(reply),
                 WaitState::Finished => unreachable!("only dropping finishes a wait"),
             };
-            let recheck_in_ms =
-                recheck_at_ms.map(|at_ms| at_ms.saturating_sub(self.engine.clock.now_ms()) + 1);
+            let recheck_in_ms = recheck_at_ms
+                .map(|at_ms| (at_ms.saturating_add(1)).saturating_sub(self.engine.clock.now_ms()));
             tokio::select! {
                 () = self.waiter.state_changed.notified() => {}
                 () = &mut timeout => {
@@ -117,7 +127,13 @@ impl Blocked {
         self.engine.gate.until(|conditions| !conditions.holds_writes()).await;
         let mut session = Session::internal(&self.engine, Role::Client);
         let mut runner = Runner::new(&self.engine, &mut session);
-        runner.acquire(self.engine.everything()).await;
+        let shards = self.waiter.keys.iter().map(|key| self.engine.router.shard_of(key));
+        let own = shards.fold(ShardSet::EMPTY, |own, shard| own | shard);
+        let mut wanted = own;
+        while !runner.held().covers(wanted.into()) {
+            runner.acquire(wanted.into()).await;
+            wanted |= runner.shards_to_wake_any(own);
+        }
         if self.engine.conditions().holds_writes() {
             return;
         }

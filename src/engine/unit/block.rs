@@ -1,4 +1,7 @@
 //! A command that finds nothing, and leaves a [`Waiter`] in the queue of each of its keys.
+//!
+//! A waiter with several keys is *linked* to their shards, since running it may touch any of them.
+//! A unit that writes to a key takes the shards that the key's waiters are linked to as well.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -8,7 +11,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{Ctx, Origin};
-use crate::engine::client::{Role, WaitState, Waiter};
+use crate::engine::client::{Cohort, Links, Role, WaitState, Waiter};
+use crate::engine::command::{Categories, Command, Flags};
+use crate::engine::shard::DbKeyRef;
+use crate::keyspace::ShardSet;
 use crate::protocol::Args;
 use crate::value::Type;
 
@@ -26,11 +32,24 @@ pub struct Wait<'a> {
     pub wake_on_loss: bool,
     /// Run it again at this time, even if no key has changed.
     pub recheck_at_ms: Option<u64>,
+    /// Whether a later run might give such a time.
+    pub is_timed: bool,
+    /// Names what it competes for, if others that name the same would find nothing when it does.
+    pub rivalry: Option<&'a [u8]>,
 }
 
 impl<'a> Wait<'a> {
     pub fn new(args: Args<'a>, keys: Args<'a>, wants: Type, timeout_ms: u64) -> Self {
-        Self { args, keys, wants, timeout_ms, wake_on_loss: false, recheck_at_ms: None }
+        Self {
+            args,
+            keys,
+            wants,
+            timeout_ms,
+            wake_on_loss: false,
+            recheck_at_ms: None,
+            is_timed: false,
+            rivalry: None,
+        }
     }
 }
 
@@ -60,9 +79,13 @@ impl Ctx<'_> {
             args: owned(wait.args),
             db: self.session.db,
             keys: owned(wait.keys),
-            wants: wait.wants,
-            wake_on_loss: wait.wake_on_loss,
-            is_linked: command.keys_in(wait.args).any(|(key, _)| key != wait.keys[0]),
+            cohort: Cohort {
+                wants: wait.wants,
+                wake_on_loss: wait.wake_on_loss,
+                rivalry: wait.rivalry.map(Arc::from),
+            },
+            links: self.links_of(command, &wait),
+            is_timed: wait.is_timed,
             state: Mutex::new(WaitState::Waiting {
                 recheck_at_ms: wait.recheck_at_ms,
                 _counted: self.engine.count_as_blocked(),
@@ -75,5 +98,67 @@ impl Ctx<'_> {
         }
         waiter.client.profile().waiter = Some(waiter.clone());
         self.blocked = Some((waiter, wait.timeout_ms));
+    }
+
+    fn links_of(&self, command: &Command, wait: &Wait<'_>) -> Links {
+        let keys = || command.keys_in(wait.args).map(|(key, _)| key);
+        if keys().all(|key| key == wait.keys[0]) {
+            return Links::default();
+        }
+        Links {
+            shards: keys().fold(ShardSet::EMPTY, |shards, key| shards | self.shard_of(key)),
+            forwards: keys().count() > wait.keys.len(),
+        }
+    }
+
+    /// The shards that it takes to serve whoever this command may wake, as far as the held ones
+    /// tell. The command's own `shards` are among those.
+    #[inline]
+    pub(in crate::engine) fn shards_to_wake(
+        &self,
+        command: &Command,
+        args: Args,
+        shards: ShardSet,
+    ) -> ShardSet {
+        if !command.flags.contains(Flags::WRITE) {
+            return ShardSet::EMPTY;
+        }
+        let on_any_key = self.links_on(shards);
+        if on_any_key.shards.is_empty() {
+            return ShardSet::EMPTY;
+        }
+        // MOVE and COPY write to a database that only they know.
+        if command.categories.contains(Categories::KEYSPACE) {
+            return self.follow(on_any_key);
+        }
+        let links = command.keys_in(args).map(|(key, _)| {
+            self.shards.get(self.shard_of(key)).waiters.links_of(DbKeyRef(self.session.db, key))
+        });
+        self.follow(links.fold(Links::default(), Links::union))
+    }
+
+    /// Like [`Ctx::shards_to_wake`], for a unit that may write to any key of these held shards.
+    #[inline]
+    pub(in crate::engine) fn shards_to_wake_any(&self, shards: ShardSet) -> ShardSet {
+        self.follow(self.links_on(shards))
+    }
+
+    #[inline]
+    fn links_on(&self, shards: ShardSet) -> Links {
+        let links = shards.iter().map(|shard| self.shards.get(shard).waiters.links());
+        links.fold(Links::default(), Links::union)
+    }
+
+    /// The shards of `links`, with those of the waiters that they may wake in turn.
+    #[inline]
+    fn follow(&self, mut links: Links) -> ShardSet {
+        let mut unseen = self.shards.held();
+        while links.forwards
+            && let Some(shard) = unseen.iter().find(|&shard| links.shards.contains(shard))
+        {
+            unseen = unseen.without(shard.into());
+            links = links.union(self.shards.get(shard).waiters.links());
+        }
+        links.shards
     }
 }

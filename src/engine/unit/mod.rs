@@ -34,7 +34,7 @@ pub(super) use self::door::RoutedKey;
 pub use self::effects::Event;
 pub(super) use self::expiry::FIELDS_PER_STEP;
 use crate::config::Config;
-use crate::engine::actor::{Turn, Turns};
+use crate::engine::actor::{Reach, Turn, Turns};
 use crate::engine::client::{Role, Waiter};
 use crate::engine::command::{Command, Flags};
 use crate::engine::hub::{Broker, Engine, Tick};
@@ -207,6 +207,11 @@ impl<'a> Ctx<'a> {
     /// The broker, for a command whose scope includes it.
     pub fn broker(&mut self) -> &mut Broker {
         self.broker.as_mut().expect("a command reached the broker without declaring it")
+    }
+
+    #[inline]
+    pub(super) fn held(&self) -> Reach {
+        Reach { shards: self.shards.held(), broker: self.broker.is_some() }
     }
 
     /// The shards that the unit holds.
