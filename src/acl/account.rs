@@ -141,7 +141,7 @@ impl User for Account {
     }
 
     fn permits(&self, db: usize, command: &Command, args: Args) -> bool {
-        self.rules().check(db, command, args).is_ok()
+        self.is_unrestricted.load(Acquire) || self.rules().check(db, command, args).is_ok()
     }
 
     fn may_read_all_keys(&self, command: &Command, args: Args) -> bool {

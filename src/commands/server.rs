@@ -85,7 +85,7 @@ fn swapdb(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn time(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
-    let now_us = ctx.now_us();
+    let now_us = ctx.tell_time_us();
     out.bulks([now_us / 1_000_000, now_us % 1_000_000].map(|part| part.to_string()));
     Ok(())
 }

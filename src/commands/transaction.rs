@@ -1,7 +1,7 @@
 //! MULTI, EXEC and WATCH. The queue and the watches themselves belong to the engine.
 
-use crate::engine::Transaction;
 use crate::engine::kit::*;
+use crate::engine::{Condition, Exec, Transaction};
 
 pub const FAMILY: Family =
     Family { group: "transactions", categories: Categories::TRANSACTION, commands };
@@ -13,8 +13,9 @@ fn commands() -> Vec<Spec> {
     vec![
         Spec::new("multi", multi).flags(control | Flags::FAST | Flags::ALLOW_BUSY)
             .doc("1.2.0", "", "Starts queueing commands for a transaction."),
-        Spec::new("exec", exec).flags(control | Flags::SKIP_SLOWLOG).scope(Scope::Transaction)
-            .doc("1.2.0", "", "Runs the queued commands atomically, unless a watched key has changed."),
+        Spec::new("exec", exec).arity(-1).flags(control | Flags::SKIP_SLOWLOG | Flags::NO_MANDATORY_KEYS)
+            .keys(Search::Stepped(next_condition_key), Access::READ).scope(Scope::Transaction)
+            .doc("1.2.0", "[ROLLBACK] [<IFEQ key value | IFNE key value | NX key | XX key> ...]", "Runs the queued commands atomically, unless a watched key has changed or a condition fails."),
         Spec::new("discard", discard).flags(control | Flags::FAST | Flags::ALLOW_BUSY)
             .doc("2.0.0", "", "Drops the queued commands and the watches."),
         Spec::new("watch", watch).arity(-2).flags(control | Flags::FAST).keys(Search::from(1), Access::INSPECT)
@@ -33,10 +34,39 @@ fn multi(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn exec(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+fn exec(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let transaction =
         ctx.session.transaction.take().ok_or(Error::fixed("ERR EXEC without MULTI"))?;
-    ctx.run_transaction(transaction, out)
+    let Ok(exec) = parse_exec(args) else {
+        ctx.session.unwatch();
+        return Err(Error::fixed("ERR invalid check condition syntax").aborting_transaction());
+    };
+    ctx.run_transaction(transaction, &exec, out)
+}
+
+fn parse_exec(args: Args<'_>) -> Result<Exec<'_>> {
+    let (mut exec, mut options) = (Exec::default(), Options::new(&args[1..]));
+    while let Some(keyword) = options.keyword() {
+        match &*keyword {
+            b"ROLLBACK" => exec.rolls_back = true,
+            b"IFEQ" => {
+                exec.conditions.push((options.value()?, Condition::Equals(options.value()?)))
+            }
+            b"IFNE" => {
+                exec.conditions.push((options.value()?, Condition::Differs(options.value()?)))
+            }
+            b"NX" => exec.conditions.push((options.value()?, Condition::IsMissing)),
+            b"XX" => exec.conditions.push((options.value()?, Condition::Exists)),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    Ok(exec)
+}
+
+fn next_condition_key(args: Args, previous: usize) -> Option<usize> {
+    let has_value = previous > 0 && matches!(&*Keyword::of(args[previous - 1]), b"IFEQ" | b"IFNE");
+    let mut clauses = previous + 1 + usize::from(has_value)..args.len();
+    clauses.find(|&at| !args[at].eq_ignore_ascii_case(b"ROLLBACK")).map(|keyword| keyword + 1)
 }
 
 fn discard(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {

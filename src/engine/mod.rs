@@ -54,4 +54,4 @@ pub use self::plugin::{Attempt, BoxFuture, Service, User};
 pub use self::runner::Runner;
 pub use self::session::{Cause, Link, ReplyMode, Session, Socket, Suspension, Transaction};
 pub use self::shard::{DbTally, Interest, Shard};
-pub use self::unit::{Ctx, Event, Expiry, Origin, Wait};
+pub use self::unit::{Condition, Ctx, Event, Exec, Expiry, Origin, Restart, Wait};

@@ -26,7 +26,7 @@ const MAX_REPLY_BYTES: u64 = 4096;
 #[rustfmt::skip]
 fn commands() -> Vec<Spec> {
     vec![
-        Spec::new("migrate", migrate).arity(-6).flags(Flags::WRITE).keys(Search::Parsed(migrated_keys), Access::POP).categories(Categories::DANGEROUS).secrets(is_credential)
+        Spec::new("migrate", migrate).arity(-6).flags(Flags::WRITE | Flags::IRREVERSIBLE).keys(Search::Parsed(migrated_keys), Access::POP).categories(Categories::DANGEROUS).secrets(is_credential)
             .doc("2.6.0", "host port key destination-db timeout [COPY] [REPLACE] [AUTH password | AUTH2 username password] [KEYS key [key ...]]", "Moves keys to another server."),
     ]
 }

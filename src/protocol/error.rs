@@ -53,6 +53,12 @@ impl Error {
         Self::new([before.as_bytes(), quoted, after.as_bytes()].concat())
     }
 
+    /// What EXEC answers when this error keeps its whole transaction from taking effect.
+    pub fn aborting_transaction(&self) -> Self {
+        let cause = self.text().strip_prefix(b"ERR ").unwrap_or(self.text());
+        Self::quoting("EXECABORT Transaction discarded because of: ", cause, "")
+    }
+
     pub fn arity(command: &str) -> Self {
         Self::other(format_args!("wrong number of arguments for '{command}' command"))
     }

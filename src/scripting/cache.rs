@@ -2,19 +2,26 @@
 //!
 //! A script from SCRIPT LOAD stays until SCRIPT FLUSH. Of those that only EVAL has seen, the most
 //! recently used are kept, so a client that builds a new script for each call cannot fill memory.
+//!
+//! The cache keeps sources. Each Lua state compiles a script when it first runs it, and from then on
+//! finds it without a lock.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use dashmap::DashMap;
-use hashbrown::HashMap;
-use parking_lot::Mutex;
+use hashbrown::{HashMap, HashSet};
+use parking_lot::RwLock;
 use sha1::{Digest as _, Sha1};
 
+use super::habit::Habit;
 use super::header::{ScriptFlags, ScriptSource};
-use super::sandbox::{Kind, SharedSandbox};
+use super::sandbox::{Kind, Sandbox};
+use super::states::Pool;
 use super::vm::Handle;
-use crate::protocol::Result;
+use crate::protocol::{Error, Result};
+
+pub const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
 
 const MAX_EVICTABLE_SCRIPTS: usize = 500;
 
@@ -48,119 +55,197 @@ pub enum Tenure {
     WhileRecent,
 }
 
-#[derive(Clone, Copy)]
 pub struct Script {
-    pub code: Handle,
+    pub digest: Digest,
+    pub source: Box<[u8]>,
     pub flags: Option<ScriptFlags>,
-    tenure: Tenure,
+    pub habit: Habit,
+    /// It came from SCRIPT LOAD.
+    is_pinned: AtomicBool,
+    /// It has left the cache, though some state may still have it compiled.
+    is_gone: AtomicBool,
+    last_use: AtomicU64,
 }
 
-/// When each evictable script was last used.
+/// The scripts that one Lua state has compiled.
 #[derive(Default)]
-struct Recency {
-    uses: u64,
-    last_use: HashMap<Digest, u64>,
+pub struct Compiled {
+    scripts: HashMap<Digest, (Arc<Script>, Handle)>,
+    evictions_at_last_purge: u64,
+}
+
+#[derive(Default)]
+struct Sources {
+    all: HashMap<Digest, Arc<Script>>,
+    evictable: HashSet<Digest>,
+    bytes: usize,
 }
 
 pub struct ScriptCache {
-    pub sandbox: SharedSandbox,
-    scripts: DashMap<Digest, Script, foldhash::fast::RandomState>,
-    recency: Mutex<Recency>,
+    pub states: Pool<Compiled>,
+    sources: RwLock<Sources>,
+    /// Orders the uses of evictable scripts.
+    uses: AtomicU64,
     evictions: AtomicU64,
+    evictions_at_reset: AtomicU64,
 }
 
 impl Default for ScriptCache {
     fn default() -> Self {
         Self {
-            sandbox: SharedSandbox::new(Kind::Script),
-            scripts: DashMap::default(),
-            recency: Mutex::default(),
-            evictions: AtomicU64::new(0),
+            states: Pool::new(Kind::Script),
+            sources: RwLock::default(),
+            uses: 0.into(),
+            evictions: 0.into(),
+            evictions_at_reset: 0.into(),
         }
     }
 }
 
 impl ScriptCache {
-    /// Finds a script without counting that as a use. This alone needs no turn.
-    #[inline]
-    pub fn peek(&self, digest: &Digest) -> Option<Script> {
-        self.scripts.get(digest).map(|script| *script)
+    /// Finds a script without counting that as a use.
+    pub fn peek(&self, digest: &Digest) -> Option<Arc<Script>> {
+        self.sources.read().all.get(digest).cloned()
     }
 
+    /// A script and its code in one state. If the cache lacks it, `source` is added.
     #[inline]
-    pub fn get(&self, digest: &Digest) -> Option<Script> {
-        self.peek(digest).inspect(|script| {
-            if script.tenure == Tenure::WhileRecent {
-                self.note_use(*digest);
-            }
-        })
+    pub fn find<'c>(
+        &self,
+        digest: Digest,
+        source: Option<(&[u8], Tenure)>,
+        sandbox: &mut Sandbox,
+        compiled: &'c mut Compiled,
+    ) -> Result<(&'c Script, Handle)> {
+        if compiled.scripts.get(&digest).is_none_or(|(script, _)| script.is_gone.load(Acquire)) {
+            self.compile(digest, source, sandbox, compiled)?;
+        }
+        let (script, code) = &compiled.scripts[&digest];
+        // Using the latest script again changes no order, and so writes to no shared line.
+        if !script.is_pinned.load(Relaxed)
+            && script.last_use.load(Relaxed) != self.uses.load(Relaxed)
+        {
+            script.last_use.store(self.next_use(), Relaxed);
+        }
+        Ok((script, *code))
     }
 
-    /// Compiles a script, unless it is here already.
-    pub fn load(
+    /// Adds a script for as long as the cache is not flushed.
+    pub fn pin(
         &self,
         source: &[u8],
-        tenure: Tenure,
-        limit_bytes: u64,
-    ) -> Result<(Digest, Script)> {
+        sandbox: &mut Sandbox,
+        compiled: &mut Compiled,
+    ) -> Result<Digest> {
         let digest = Digest::of(source);
-        let script = match self.get(&digest) {
-            Some(script) if script.tenure == tenure || tenure == Tenure::WhileRecent => {
-                return Ok((digest, script));
+        loop {
+            let (script, _) =
+                self.find(digest, Some((source, Tenure::UntilFlushed)), sandbox, compiled)?;
+            let mut sources = self.sources.write();
+            // Other threads may have pushed it out already.
+            if !script.is_gone.load(Relaxed) {
+                script.is_pinned.store(true, Relaxed);
+                sources.evictable.remove(&digest);
+                return Ok(digest);
             }
-            Some(script) => Script { tenure, ..script },
-            None => {
-                let ScriptSource { flags, code } = ScriptSource::parse(source)?;
-                Script {
-                    code: self.sandbox.enter(limit_bytes, |sandbox| sandbox.compile(code))?,
-                    flags,
-                    tenure,
-                }
-            }
-        };
-        self.scripts.insert(digest, script);
-        match tenure {
-            Tenure::UntilFlushed => _ = self.recency.lock().last_use.remove(&digest),
-            Tenure::WhileRecent => self.note_use(digest),
         }
-        Ok((digest, script))
     }
 
     pub fn flush(&self) {
-        self.scripts.clear();
-        self.scripts.shrink_to_fit();
-        *self.recency.lock() = Recency::default();
-        self.sandbox.reset();
+        let mut sources = self.sources.write();
+        std::mem::take(&mut *sources)
+            .all
+            .values()
+            .for_each(|script| script.is_gone.store(true, Release));
+        drop(sources);
+        self.states.discard();
     }
 
     pub fn len(&self) -> usize {
-        self.scripts.len()
+        self.sources.read().all.len()
     }
 
-    /// What the cache takes outside the Lua state. It keeps no source.
+    /// What the cache takes outside the Lua states.
     pub fn overhead_bytes(&self) -> u64 {
-        (self.scripts.capacity() * size_of::<(Digest, Script)>()) as u64
+        let sources = self.sources.read();
+        (sources.bytes + sources.all.len() * size_of::<(Digest, Arc<Script>, Script)>()) as u64
     }
 
     pub fn evictions(&self) -> u64 {
-        self.evictions.load(Relaxed)
+        self.evictions.load(Relaxed).saturating_sub(self.evictions_at_reset.load(Relaxed))
     }
 
     pub fn reset_evictions(&self) {
-        self.evictions.store(0, Relaxed);
+        self.evictions_at_reset.store(self.evictions.load(Relaxed), Relaxed);
     }
 
-    fn note_use(&self, digest: Digest) {
-        let Recency { uses, last_use } = &mut *self.recency.lock();
-        *uses += 1;
-        last_use.insert(digest, *uses);
-        if last_use.len() > MAX_EVICTABLE_SCRIPTS {
-            let (&oldest, _) =
-                last_use.iter().min_by_key(|&(_, &last_use)| last_use).expect("there are many");
-            last_use.remove(&oldest);
-            let (_, script) = self.scripts.remove(&oldest).expect("an evictable script is cached");
-            self.sandbox.enter(0, |sandbox| sandbox.release(script.code));
+    #[cold]
+    fn compile(
+        &self,
+        digest: Digest,
+        source: Option<(&[u8], Tenure)>,
+        sandbox: &mut Sandbox,
+        compiled: &mut Compiled,
+    ) -> Result {
+        self.purge(sandbox, compiled);
+        let known = self.peek(&digest);
+        let stored = known.as_ref().map(|script| (&*script.source, Tenure::WhileRecent));
+        let (source, tenure) = stored.or(source).ok_or(NO_SCRIPT)?;
+        let ScriptSource { flags, code } = ScriptSource::parse(source)?;
+        let code = sandbox.compile(code)?;
+        let script = known.clone().unwrap_or_else(|| self.add(digest, source, flags, tenure));
+        if let Some((_, outdated)) = compiled.scripts.insert(digest, (script, code)) {
+            sandbox.release(outdated);
+        }
+        Ok(())
+    }
+
+    fn add(
+        &self,
+        digest: Digest,
+        source: &[u8],
+        flags: Option<ScriptFlags>,
+        tenure: Tenure,
+    ) -> Arc<Script> {
+        let Sources { all, evictable, bytes } = &mut *self.sources.write();
+        if let Some(added_meanwhile) = all.get(&digest) {
+            return added_meanwhile.clone();
+        }
+        let is_pinned = tenure == Tenure::UntilFlushed;
+        if !is_pinned && evictable.len() == MAX_EVICTABLE_SCRIPTS {
+            let by_age = evictable.iter().min_by_key(|digest| all[*digest].last_use.load(Relaxed));
+            let oldest = all.remove(by_age.expect("there are many")).expect("it is cached");
+            oldest.is_gone.store(true, Release);
+            evictable.remove(&oldest.digest);
+            *bytes -= oldest.source.len();
             self.evictions.fetch_add(1, Relaxed);
         }
+        let script = Arc::new(Script {
+            digest,
+            source: source.into(),
+            flags,
+            habit: Habit::default(),
+            is_pinned: is_pinned.into(),
+            is_gone: false.into(),
+            last_use: self.next_use().into(),
+        });
+        *bytes += source.len();
+        evictable.extend((!is_pinned).then_some(digest));
+        all.insert(digest, script.clone());
+        script
+    }
+
+    /// Lets a state forget evicted scripts, once there may be enough of them to pay for the search.
+    fn purge(&self, sandbox: &mut Sandbox, compiled: &mut Compiled) {
+        let evictions = self.evictions.load(Relaxed);
+        if evictions - compiled.evictions_at_last_purge > compiled.scripts.len() as u64 / 16 {
+            compiled.evictions_at_last_purge = evictions;
+            let gone = compiled.scripts.extract_if(|_, (script, _)| script.is_gone.load(Relaxed));
+            gone.for_each(|(_, (_, code))| sandbox.release(code));
+        }
+    }
+
+    fn next_use(&self) -> u64 {
+        self.uses.fetch_add(1, Relaxed) + 1
     }
 }

@@ -20,6 +20,8 @@ bitflags! {
         const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
         /// Every effect is undone if the script fails.
         const ROLLBACK = 1 << 5;
+        /// Asks to hold only the shards of the script's keys, as every script does.
+        const ALLOW_KEY_LOCKING = 1 << 6;
     }
 }
 

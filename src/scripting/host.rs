@@ -1,5 +1,8 @@
 //! What running Lua code may ask of whoever started it.
 
+use tracing::Level;
+
+use super::habit::Habit;
 use super::header::ScriptFlags;
 use super::libs::Random;
 use super::vm::Handle;
@@ -10,6 +13,10 @@ pub trait Host {
     /// Asked every few microseconds. Once it is true, it stays true.
     fn must_stop(&mut self) -> bool;
 
+    fn log(&mut self, line: LogLine) {
+        line.write();
+    }
+
     /// The server, unless the code is a library's top level.
     fn server(&mut self) -> Option<&mut dyn Server> {
         None
@@ -18,6 +25,25 @@ pub trait Host {
     /// The functions registered so far, if the code is a library's top level.
     fn registered(&mut self) -> Option<&mut Vec<Function>> {
         None
+    }
+}
+
+/// What a script gave to `redis.log`.
+pub struct LogLine {
+    pub level: Level,
+    pub text: String,
+}
+
+impl LogLine {
+    pub fn write(self) {
+        // As a field, so that a line break in it cannot pass for another line of the log.
+        let Self { level, text } = self;
+        match level {
+            Level::TRACE => tracing::trace!(?text, "A script logged"),
+            Level::DEBUG => tracing::debug!(?text, "A script logged"),
+            Level::INFO => tracing::info!(?text, "A script logged"),
+            _ => tracing::warn!(?text, "A script logged"),
+        }
     }
 }
 
@@ -39,4 +65,5 @@ pub struct Function {
     pub description: Option<Vec<u8>>,
     pub flags: ScriptFlags,
     pub code: Handle,
+    pub habit: Habit,
 }

@@ -2,19 +2,29 @@
 //!
 //! A change builds a new [`Catalog`] and puts it in place whole, or else changes nothing. Reading
 //! needs no turn. Changing needs them all.
+//!
+//! A library's local variables are one set for all clients, which lives in the *home* state. Only a
+//! unit that holds every turn enters that. Until some call has changed those variables, a *copy* of
+//! the library is as good, and calls run on copies in parallel. The first call that changes its copy
+//! is undone and run again at home, as is every later call into that library.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use arc_swap::{ArcSwap, Guard};
 use hashbrown::HashMap;
+use hashbrown::hash_map::Entry;
 use smallvec::SmallVec;
 
 use super::from_lua::raised_failure;
 use super::header::LibrarySource;
-use super::host::{Function, Host};
-use super::sandbox::{Kind, Sandbox, SharedSandbox};
+use super::host::{Function, Host, LogLine};
+use super::sandbox::{Kind, Sandbox};
+use super::states::{Pool, State};
+use super::vm::Handle;
 use crate::engine::Ctx;
 use crate::protocol::{Error, Result};
 
@@ -35,7 +45,33 @@ pub enum Merge {
 pub struct Library {
     pub name: String,
     pub source: Vec<u8>,
+    /// Their code is in the home state.
     pub functions: Vec<Function>,
+    pub must_run_at_home: AtomicBool,
+    /// Never the same for two loads.
+    id: u64,
+}
+
+/// The code of each library's functions, in one state that has copies.
+#[derive(Default)]
+pub struct Copies(HashMap<u64, Vec<Handle>>);
+
+impl Copies {
+    /// The code of a library's functions, which is copied first if need be.
+    #[inline]
+    pub fn of(&mut self, library: &Library, sandbox: &mut Sandbox) -> Result<&[Handle]> {
+        Ok(match self.0.entry(library.id) {
+            Entry::Occupied(copy) => copy.into_mut(),
+            Entry::Vacant(place) => {
+                let copy = compile(
+                    sandbox,
+                    &library.source,
+                    Loader { is_quiet: true, ..Loader::default() },
+                )?;
+                place.insert(copy.functions.iter().map(|function| function.code).collect())
+            }
+        })
+    }
 }
 
 #[derive(Clone, Default)]
@@ -43,6 +79,7 @@ pub struct Catalog {
     libraries: BTreeMap<String, Arc<Library>>,
     /// By name in lower case: the library, and the index among its functions.
     functions: HashMap<Vec<u8>, (Arc<Library>, usize)>,
+    source_bytes: usize,
 }
 
 impl Catalog {
@@ -50,10 +87,15 @@ impl Catalog {
         self.libraries.values()
     }
 
-    #[inline]
     pub fn function(&self, name: &[u8]) -> Option<&Function> {
+        self.locate(name).map(|(library, index)| &library.functions[index])
+    }
+
+    /// A function's library, and its index there.
+    #[inline]
+    pub fn locate(&self, name: &[u8]) -> Option<(&Library, usize)> {
         let name: SmallVec<[u8; 64]> = name.iter().map(u8::to_ascii_lowercase).collect();
-        self.functions.get(&*name).map(|(library, index)| &library.functions[*index])
+        self.functions.get(&*name).map(|(library, index)| (&**library, *index))
     }
 
     pub fn function_count(&self) -> usize {
@@ -61,13 +103,14 @@ impl Catalog {
     }
 
     pub fn source_bytes(&self) -> u64 {
-        self.libraries().map(|library| library.source.len() as u64).sum()
+        self.source_bytes as u64
     }
 
     fn add(&mut self, library: &Arc<Library>) -> Result {
         if self.libraries.insert(library.name.clone(), library.clone()).is_some() {
             return Err(Error::other(format_args!("Library {} already exists", library.name)));
         }
+        self.source_bytes += library.source.len();
         for (index, function) in library.functions.iter().enumerate() {
             if self
                 .functions
@@ -85,6 +128,7 @@ impl Catalog {
 
     fn remove(&mut self, name: &str) -> Option<Arc<Library>> {
         let library = self.libraries.remove(name)?;
+        self.source_bytes -= library.source.len();
         for function in &library.functions {
             self.functions.remove(function.name.to_lowercase().as_bytes());
         }
@@ -93,13 +137,18 @@ impl Catalog {
 }
 
 pub struct Libraries {
-    pub sandbox: SharedSandbox,
+    pub home: State<()>,
+    pub copies: Pool<Copies>,
     catalog: ArcSwap<Catalog>,
 }
 
 impl Default for Libraries {
     fn default() -> Self {
-        Self { sandbox: SharedSandbox::new(Kind::Function), catalog: ArcSwap::default() }
+        Self {
+            home: State::new(Kind::Function),
+            copies: Pool::new(Kind::Function),
+            catalog: ArcSwap::default(),
+        }
     }
 }
 
@@ -111,7 +160,7 @@ impl Libraries {
 
     /// Loads libraries that were accepted once, and so must not fail now on a limit.
     pub fn load_stored(&self, sources: &[impl AsRef<[u8]>], merge: Merge) -> Result {
-        self.sandbox.enter(0, |sandbox| self.merge(sandbox, sources, merge, None))
+        self.home.enter(0, |sandbox, ()| self.merge(sandbox, sources, merge, None))
     }
 
     /// Loads the libraries that a command brought.
@@ -119,7 +168,7 @@ impl Libraries {
         if ctx.is_replaying() {
             self.load_stored(sources, merge)?;
         } else {
-            self.sandbox.enter(ctx.config().script_max_memory, |sandbox| {
+            self.home.enter(ctx.config().script_max_memory, |sandbox, ()| {
                 self.merge(sandbox, sources, merge, Some(MAX_LOAD_TIME))
             })?;
         }
@@ -141,13 +190,15 @@ impl Libraries {
         let mut catalog = Catalog::clone(&self.catalog());
         let Some(library) = catalog.remove(name) else { return false };
         self.catalog.store(Arc::new(catalog));
-        self.sandbox.enter(0, |sandbox| release(sandbox, &library.functions));
+        self.home.enter(0, |sandbox, ()| release(sandbox, &library.functions));
+        self.copies.discard();
         true
     }
 
     pub fn flush(&self) {
         self.catalog.store(Arc::default());
-        self.sandbox.reset();
+        self.home.discard();
+        self.copies.discard();
     }
 
     fn merge(
@@ -163,7 +214,8 @@ impl Libraries {
         let result = sources
             .iter()
             .try_for_each(|source| {
-                compile(sandbox, source.as_ref(), time_limit)
+                let deadline = time_limit.map(|limit| Instant::now() + limit);
+                compile(sandbox, source.as_ref(), Loader { deadline, ..Loader::default() })
                     .map(|library| added.push(Arc::new(library)))
             })
             .and_then(|()| {
@@ -183,13 +235,17 @@ impl Libraries {
         let unused = if result.is_ok() { displaced } else { added };
         if !unused.is_empty() {
             release(sandbox, unused.iter().flat_map(|library| &library.functions));
+            self.copies.discard();
         }
         result
     }
 }
 
 /// The host of a library's top level.
+#[derive(Default)]
 struct Loader {
+    /// It makes a copy, and the original has logged already.
+    is_quiet: bool,
     deadline: Option<Instant>,
     has_timed_out: bool,
     functions: Vec<Function>,
@@ -201,16 +257,21 @@ impl Host for Loader {
         self.has_timed_out
     }
 
+    fn log(&mut self, line: LogLine) {
+        if !self.is_quiet {
+            line.write();
+        }
+    }
+
     fn registered(&mut self) -> Option<&mut Vec<Function>> {
         Some(&mut self.functions)
     }
 }
 
-fn compile(sandbox: &mut Sandbox, source: &[u8], time_limit: Option<Duration>) -> Result<Library> {
+fn compile(sandbox: &mut Sandbox, source: &[u8], mut loader: Loader) -> Result<Library> {
+    static LOADS: AtomicU64 = AtomicU64::new(0);
     let LibrarySource { name, code } = LibrarySource::parse(source)?;
     let code = sandbox.compile(code)?;
-    let deadline = time_limit.map(|limit| Instant::now() + limit);
-    let mut loader = Loader { deadline, has_timed_out: false, functions: Vec::new() };
     let problem = match sandbox.run_library(code, &mut loader) {
         Ok(()) => None,
         Err(_) if loader.has_timed_out => Some(Error::other("FUNCTION LOAD timeout")),
@@ -225,7 +286,14 @@ fn compile(sandbox: &mut Sandbox, source: &[u8], time_limit: Option<Duration>) -
     if loader.functions.is_empty() {
         return Err(Error::fixed("ERR No functions registered"));
     }
-    Ok(Library { name, source: source.into(), functions: loader.functions })
+    loader.functions.iter().for_each(|function| sandbox.watch(function.code));
+    Ok(Library {
+        name,
+        source: source.into(),
+        functions: loader.functions,
+        must_run_at_home: false.into(),
+        id: LOADS.fetch_add(1, Relaxed),
+    })
 }
 
 fn release<'a>(sandbox: &mut Sandbox, functions: impl IntoIterator<Item = &'a Function>) {

@@ -1,8 +1,7 @@
 //! Lua scripts and functions.
 //!
-//! Whatever touches a Lua state holds every turn, so its lock is never contended and at most one
-//! script runs at a time. What must be read without a turn (a script's flags, the libraries, INFO,
-//! the script that is overrunning) is kept outside the states.
+//! Scripts run in parallel, each on the shards that it touches and in a Lua state that no other
+//! thread is using. The engine starts a script again if it needs a shard that it cannot have yet.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -11,7 +10,8 @@
 //! | [`libs`], [`formats`] | `redis`, `cjson`, `cmsgpack`, `struct`, `bit` and `math.random` |
 //! | [`to_lua`], [`from_lua`] | replies as Lua values, and back |
 //! | [`header`], [`cache`], [`libraries`] | reading, compiling and keeping code |
-//! | [`run`], [`host`], [`overrun`] | one run: its commands, its rollback, BUSY and KILL |
+//! | [`states`] | the Lua states that threads take turns in |
+//! | [`run`], [`host`], [`habit`], [`overrun`] | one run: its shards, its commands, its rollback, BUSY and KILL |
 //! | [`commands`] | EVAL, FCALL, SCRIPT and FUNCTION |
 
 mod cache;
@@ -19,6 +19,7 @@ mod commands;
 mod formats;
 mod from_lua;
 mod guards;
+mod habit;
 mod header;
 mod host;
 mod libraries;
@@ -26,6 +27,7 @@ mod libs;
 mod overrun;
 mod run;
 mod sandbox;
+mod states;
 mod to_lua;
 mod vm;
 
@@ -35,7 +37,7 @@ use self::cache::ScriptCache;
 pub use self::commands::FAMILY;
 use self::libraries::{Libraries, Merge};
 use self::overrun::Overrun;
-use crate::engine::{Engine, Report, Section, Service};
+use crate::engine::{Counter, Engine, Report, Section, Service};
 use crate::protocol::Result;
 
 #[derive(Default)]
@@ -46,12 +48,13 @@ pub struct Scripting {
 }
 
 impl Service for Scripting {
-    fn report(&self, _: &Engine, section: Section, report: &mut Report) {
+    fn report(&self, engine: &Engine, section: Section, report: &mut Report) {
         match section {
             Section::Memory => {
                 let catalog = self.libraries.catalog();
-                let (for_scripts, for_functions) =
-                    (self.scripts.sandbox.used_bytes(), self.libraries.sandbox.used_bytes());
+                let for_scripts = self.scripts.states.used_bytes();
+                let for_functions =
+                    self.libraries.home.used_bytes() + self.libraries.copies.used_bytes();
                 let (cache_bytes, source_bytes) =
                     (self.scripts.overhead_bytes(), catalog.source_bytes());
                 report.size("used_memory_lua", for_scripts);
@@ -65,7 +68,10 @@ impl Service for Scripting {
                 report.field("used_memory_functions", source_bytes);
                 report.size("used_memory_scripts", cache_bytes + source_bytes);
             }
-            Section::Stats => report.field("evicted_scripts", self.scripts.evictions()),
+            Section::Stats => {
+                report.field("evicted_scripts", self.scripts.evictions());
+                report.field("script_restarts", engine.stats.total(Counter::Restarts));
+            }
             _ => {}
         }
     }

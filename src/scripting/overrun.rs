@@ -3,7 +3,12 @@
 //! A short script shares nothing and may never read the clock. One that outlasts [`GRACE`] posts
 //! itself here, where other threads can see it and kill it, and hands its worker's other clients
 //! to another thread.
+//!
+//! Long scripts that share a CPU must not make each other overrun, where one after the other would
+//! not have. So only one for each worker hands over, and a script's time counts at its share.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -13,6 +18,8 @@ use crate::engine::{self, Conditions, Ctx, Engine};
 use crate::protocol::{Args, Error, Result};
 
 const GRACE: Duration = Duration::from_millis(10);
+/// How often a posted script looks at its post.
+const LOOK_PERIOD: Duration = Duration::from_micros(200);
 /// Handing the clients over does not always take, so it is repeated.
 const HANDOVER_PERIOD: Duration = Duration::from_millis(50);
 /// A shutdown waits for a script until it is declared busy, so then the threshold is at most this.
@@ -45,12 +52,13 @@ fn threshold(ctx: &Ctx) -> Duration {
     if is_shutting_down { configured.min(SHUTDOWN_THRESHOLD) } else { configured }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// In the order that a KILL prefers them.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Fate {
     Killable,
+    Killed,
     /// It has made a write that cannot be undone.
     Committed,
-    Killed,
 }
 
 #[derive(Clone)]
@@ -59,16 +67,22 @@ pub struct Running {
     pub started: Instant,
     /// The FCALL that started it. Empty for a script.
     pub command: Vec<Vec<u8>>,
+    id: u64,
     fate: Fate,
+    is_busy: bool,
 }
 
+/// The posted runs, oldest first.
 #[derive(Default)]
-pub struct Overrun(Mutex<Option<Running>>);
+pub struct Overrun(Mutex<Vec<Running>>);
 
 impl Overrun {
+    /// Kills the oldest run of this kind that can be killed.
     pub fn kill(&self, kind: Kind) -> Result {
-        match self.0.lock().as_mut().ok_or(NOT_BUSY)? {
-            running if running.kind != kind => Err(busy(running.kind)),
+        let mut posted = self.0.lock();
+        let oldest = posted.first().ok_or(NOT_BUSY)?.kind;
+        let of_kind = posted.iter_mut().filter(|running| running.kind == kind);
+        match of_kind.min_by_key(|running| running.fate).ok_or_else(|| busy(oldest))? {
             Running { fate: Fate::Committed, .. } => Err(UNKILLABLE),
             Running { fate, .. } => {
                 *fate = Fate::Killed;
@@ -77,8 +91,8 @@ impl Overrun {
         }
     }
 
-    pub fn running(&self) -> Option<Running> {
-        self.0.lock().clone()
+    pub fn oldest(&self) -> Option<Running> {
+        self.0.lock().first().cloned()
     }
 }
 
@@ -89,11 +103,22 @@ enum Stage {
     Timed {
         started: Instant,
     },
-    Posted {
-        started: Instant,
-        next_handover: Instant,
-        is_busy: bool,
-    },
+    Posted(Post),
+}
+
+#[derive(Clone, Copy)]
+struct Post {
+    id: u64,
+    last_look: Instant,
+    next_handover: Instant,
+    /// How long the run would have taken with a CPU to itself.
+    charged: Duration,
+}
+
+impl Post {
+    fn index_in(self, posted: &[Running]) -> usize {
+        posted.iter().position(|running| running.id == self.id).expect("the run was posted")
+    }
 }
 
 /// One run's side of [`Overrun`].
@@ -122,11 +147,7 @@ impl<'a> Watchdog<'a> {
     pub fn commit(&mut self) -> Result {
         if self.fate == Fate::Killable {
             self.fate = match self.stage {
-                Stage::Posted { .. } => self.with_posted(|fate| {
-                    if *fate == Fate::Killable {
-                        *fate = Fate::Committed;
-                    }
-                }),
+                Stage::Posted(post) => self.commit_posted(post),
                 _ => Fate::Committed,
             };
         }
@@ -135,55 +156,80 @@ impl<'a> Watchdog<'a> {
 
     pub fn poll(&mut self, ctx: &Ctx) {
         let now = Instant::now();
-        let threshold = threshold(ctx);
-        match &mut self.stage {
+        match self.stage {
             // Stored commands must run to their end, and their thread serves no clients.
             Stage::Untimed if ctx.is_replaying() => {}
             Stage::Untimed => self.stage = Stage::Timed { started: now },
-            &mut Stage::Timed { started } if now - started >= threshold.min(GRACE) => {
+            Stage::Timed { started } if now - started >= threshold(ctx).min(GRACE) => {
                 self.post(started, now)
             }
-            Stage::Timed { .. } => {}
-            Stage::Posted { started, next_handover, is_busy } => {
-                if !*is_busy && now - *started >= threshold {
-                    *is_busy = true;
-                    tracing::warn!(
-                        elapsed_ms = (now - *started).as_millis(),
-                        "A slow script is making the server busy"
-                    );
-                    ctx.engine().gate.refuse(Conditions::BUSY, busy(self.kind));
-                }
-                if now >= *next_handover {
-                    *next_handover = now + HANDOVER_PERIOD;
-                    engine::release_worker();
-                }
-                self.fate = self.with_posted(|_| {});
+            Stage::Posted(post) if now - post.last_look >= LOOK_PERIOD => {
+                self.stage = Stage::Posted(self.look(post, now, ctx))
             }
+            Stage::Timed { .. } | Stage::Posted(_) => {}
         }
     }
 
     /// Withdraws the run. A KILL that was answered with OK shows in [`Watchdog::is_killed`] by now.
     #[inline]
     pub fn finish(&mut self, engine: &Engine) {
-        if let Stage::Posted { .. } = self.stage {
-            engine.gate.lift(Conditions::BUSY);
-            self.fate = self.overrun.0.lock().take().expect("the run was posted").fate;
+        let Stage::Posted(post) = self.stage else { return };
+        let mut posted = self.overrun.0.lock();
+        let index = post.index_in(&posted);
+        self.fate = posted.remove(index).fate;
+        match posted.iter().find(|running| running.is_busy) {
+            Some(other) => engine.gate.refuse(Conditions::BUSY, busy(other.kind)),
+            None => engine.gate.lift(Conditions::BUSY),
         }
     }
 
     fn post(&mut self, started: Instant, now: Instant) {
+        static POSTS: AtomicU64 = AtomicU64::new(0);
         let shown = if self.kind == Kind::Function { self.command } else { &[] };
-        let command = shown.iter().map(|word| word.to_vec()).collect();
-        *self.overrun.0.lock() =
-            Some(Running { kind: self.kind, started, command, fate: self.fate });
-        self.stage = Stage::Posted { started, next_handover: now, is_busy: false };
+        let (id, command) =
+            (POSTS.fetch_add(1, Relaxed), shown.iter().map(|word| word.to_vec()).collect());
+        self.overrun.0.lock().push(Running {
+            kind: self.kind,
+            started,
+            command,
+            id,
+            fate: self.fate,
+            is_busy: false,
+        });
+        self.stage =
+            Stage::Posted(Post { id, last_look: now, next_handover: now, charged: now - started });
     }
 
-    /// Returns the posted fate after `change` has seen it.
-    fn with_posted(&self, change: impl FnOnce(&mut Fate)) -> Fate {
+    /// Declares the server busy if it is time to, learns of a KILL, and gives the worker away.
+    fn look(&mut self, mut post: Post, now: Instant, ctx: &Ctx) -> Post {
+        let (engine, threads) = (ctx.engine(), ctx.config().threads);
         let mut posted = self.overrun.0.lock();
-        let fate = &mut posted.as_mut().expect("the run was posted").fate;
-        change(fate);
-        *fate
+        post.charged += (now - post.last_look) / posted.len().div_ceil(threads) as u32;
+        post.last_look = now;
+        let index = post.index_in(&posted);
+        let running = &mut posted[index];
+        if !running.is_busy && post.charged >= threshold(ctx) {
+            running.is_busy = true;
+            let elapsed_ms = (now - running.started).as_millis();
+            tracing::warn!(elapsed_ms, "A slow script is making the server busy");
+            engine.gate.refuse(Conditions::BUSY, busy(self.kind));
+        }
+        self.fate = running.fate;
+        drop(posted);
+        let may_hand_over = index < threads || engine.conditions().contains(Conditions::BUSY);
+        if may_hand_over && now >= post.next_handover {
+            post.next_handover = now + HANDOVER_PERIOD;
+            engine::release_worker();
+        }
+        post
+    }
+
+    fn commit_posted(&self, post: Post) -> Fate {
+        let mut posted = self.overrun.0.lock();
+        let index = post.index_in(&posted);
+        if posted[index].fate == Fate::Killable {
+            posted[index].fate = Fate::Committed;
+        }
+        posted[index].fate
     }
 }

@@ -1,15 +1,19 @@
 //! One run of a script or a function: whether it may start, which commands it may call, and what
-//! remains of it when it fails.
+//! remains of it when it fails or must start again.
+
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Scripting;
 use super::from_lua::{Failure, raised_failure, returned_failure, write_result};
+use super::habit::Habit;
 use super::header::ScriptFlags;
-use super::host::{Host, Server};
+use super::host::{Host, LogLine, Server};
+use super::libraries::Library;
 use super::libs::Random;
 use super::overrun::{KILLED, Watchdog};
 use super::sandbox::Sandbox;
 use super::vm::{Fault, Handle, Position};
-use crate::engine::{Command, Conditions, Ctx, Feeds, Flags, Origin};
+use crate::engine::{Command, Conditions, Ctx, Feeds, Flags, Origin, Restart};
 use crate::protocol::{Args, Error, Protocol, Reply, Result};
 
 const UNKNOWN_COMMAND: Error = Error::fixed("ERR Unknown Redis command called from script");
@@ -20,10 +24,27 @@ const NO_WRITES: Error = Error::fixed("ERR Write commands are not allowed from r
 const MAY_WRITE: Error =
     Error::fixed("ERR Can not execute a script with write flag using *_ro command.");
 const IRREVERSIBLE: Error = Error::fixed("ERR MIGRATE cannot be rolled back");
+const ABANDONED: Error = Error::fixed("ERR The script will start again");
 const STALE: Error = Error::fixed("ERR Can not execute the command on a stale replica");
 
 /// What no longer stands in the way of a script that has started.
 const UNDER_WAY: Flags = Flags::ALLOW_BUSY.union(Flags::LOADING);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Breadth {
+    /// The run takes shards as it comes to them, and may have to start again.
+    Narrow,
+    /// It holds every turn, and runs once.
+    Wide,
+}
+
+/// Where a run finds the variables that outlast it.
+#[derive(Clone, Copy)]
+pub enum Variables<'a> {
+    None,
+    AtHome(&'a Library),
+    Copied(&'a Library),
+}
 
 pub struct Invocation<'a> {
     /// What errors call it.
@@ -31,13 +52,25 @@ pub struct Invocation<'a> {
     pub code: Handle,
     /// `None` for a script without a `#!` line.
     pub flags: Option<ScriptFlags>,
+    pub habit: &'a Habit,
+    pub variables: Variables<'a>,
     pub command: Args<'a>,
     pub keys: Args<'a>,
     pub args: Args<'a>,
 }
 
 impl Invocation<'_> {
-    /// The unit holds every turn.
+    /// Settles which turns the run starts with.
+    #[inline]
+    pub fn choose_reach(&self, ctx: &mut Ctx, must_be_wide: bool) -> Result<Breadth> {
+        if ctx.is_on_trial() && !must_be_wide && !self.habit.starts_wide() {
+            ctx.narrow();
+            return Ok(Breadth::Narrow);
+        }
+        ctx.widen().map_err(|restart| ctx.start_again(restart))?;
+        Ok(Breadth::Wide)
+    }
+
     #[inline]
     pub fn run(
         &self,
@@ -51,12 +84,15 @@ impl Invocation<'_> {
         if rolls_back {
             ctx.begin_rollback();
         }
+        let can_be_undone = rolls_back || ctx.is_all_or_nothing();
         let watchdog = Watchdog::new(&scripting.overrun, sandbox.kind, self.command);
         let outcome = ctx.in_db(ctx.session.db, |ctx| {
             ctx.with_origin(Origin::Script, |ctx| {
                 let run = Run {
                     ctx,
                     flags,
+                    can_be_undone,
+                    restart: None,
                     watchdog,
                     protocol: Protocol::Resp2,
                     random: Random::default(),
@@ -119,6 +155,20 @@ impl Invocation<'_> {
         let ending = sandbox.run(self.code, self.keys, self.args, &mut run);
         run.watchdog.finish(run.ctx.engine());
         let is_killed = run.watchdog.is_killed();
+        if let Variables::AtHome(library) | Variables::Copied(library) = self.variables
+            && sandbox.take_state_change()
+        {
+            library.must_run_at_home.store(true, Relaxed);
+            if let Variables::Copied(_) = self.variables {
+                run.restart = Some(Restart::WithEverything);
+            }
+        }
+        // A run that could be killed has left nothing behind, so it need not be run again.
+        if let Some(restart) = run.restart.filter(|_| !is_killed) {
+            self.habit.note_restart();
+            return Err(run.ctx.start_again(restart).into());
+        }
+        self.habit.note_completion();
         let stack = &mut sandbox.vm.stack();
         match ending {
             Ok(()) if is_killed => Err(KILLED.into()),
@@ -140,6 +190,9 @@ impl Invocation<'_> {
 struct Run<'r, 'c> {
     ctx: &'r mut Ctx<'c>,
     flags: ScriptFlags,
+    can_be_undone: bool,
+    /// Once this is set no command runs, and whatever the script still does will be forgotten.
+    restart: Option<Restart>,
     watchdog: Watchdog<'r>,
     protocol: Protocol,
     random: Random,
@@ -156,6 +209,10 @@ impl Run<'_, '_> {
         if flags.contains(Flags::NOSCRIPT) {
             return Err(NOT_FROM_SCRIPT);
         }
+        self.restart = self.ctx.reach_for(command, args).err();
+        if self.restart.is_some() {
+            return Err(ABANDONED);
+        }
         if !flags.contains(Flags::STALE)
             && self.ctx.engine().conditions().contains(Conditions::STALE)
             && !self.ctx.is_replaying()
@@ -168,7 +225,7 @@ impl Run<'_, '_> {
         {
             return Err(NO_WRITES);
         }
-        if self.flags.contains(ScriptFlags::ROLLBACK) && command.name == "migrate" {
+        if self.can_be_undone && flags.contains(Flags::IRREVERSIBLE) {
             return Err(IRREVERSIBLE);
         }
         // After its first write a script is allowed every other, or it would be left half done.
@@ -186,7 +243,7 @@ impl Run<'_, '_> {
         {
             return Err(Error::OUT_OF_MEMORY);
         }
-        if !self.flags.contains(ScriptFlags::ROLLBACK) {
+        if !self.can_be_undone {
             self.watchdog.commit()?;
         }
         self.has_written = true;
@@ -197,7 +254,14 @@ impl Run<'_, '_> {
 impl Host for Run<'_, '_> {
     fn must_stop(&mut self) -> bool {
         self.watchdog.poll(self.ctx);
-        self.watchdog.is_killed()
+        if self.ctx.holds_back_too_much() {
+            self.restart = Some(Restart::WithEverything);
+        }
+        self.watchdog.is_killed() || self.restart.is_some()
+    }
+
+    fn log(&mut self, line: LogLine) {
+        self.ctx.do_once(line.text.len(), |_| line.write());
     }
 
     #[inline]
@@ -208,6 +272,9 @@ impl Host for Run<'_, '_> {
 
 impl Server for Run<'_, '_> {
     fn execute(&mut self, args: Args, out: &mut dyn Reply) -> Result {
+        if self.restart.is_some() {
+            return Err(ABANDONED);
+        }
         let found = self.ctx.engine().commands().find(args);
         let args = &found.map_or(args.into(), |command| command.real_args(args));
         match found
@@ -215,6 +282,7 @@ impl Server for Run<'_, '_> {
             .and_then(|command| self.screen(command, args).map(|()| command))
         {
             Ok(command) => self.ctx.call(command, args, out),
+            Err(error) if self.restart.is_some() => Err(error),
             Err(error) => {
                 self.ctx.count_rejection(found, &error);
                 Err(error)
@@ -224,11 +292,8 @@ impl Server for Run<'_, '_> {
 
     fn permits(&self, args: Args) -> Option<bool> {
         let command = self.ctx.engine().commands().find(args)?;
-        let (db, args) = (self.ctx.session.db, &command.real_args(args));
-        Some(
-            command.accepts_arity(args.len())
-                && self.ctx.session.user().is_none_or(|user| user.permits(db, command, args)),
-        )
+        let args = &command.real_args(args);
+        Some(command.accepts_arity(args.len()) && self.ctx.is_permitted(command, args))
     }
 
     fn set_feeds(&mut self, feeds: Feeds) {

@@ -1,11 +1,6 @@
 //! A Lua state that is fit for clients' code: it has our libraries, and nothing in it that a
 //! script can reach can be changed. `sandbox.lua` says what is visible.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
-use parking_lot::Mutex;
-
 use super::guards::{self, GUARDS};
 use super::host::Host;
 use super::libs;
@@ -17,42 +12,6 @@ use crate::protocol::{Args, Error, Result};
 pub enum Kind {
     Script,
     Function,
-}
-
-/// A sandbox that any thread may enter, and whose size can be read meanwhile.
-pub struct SharedSandbox {
-    sandbox: Mutex<Sandbox>,
-    used_bytes: AtomicU64,
-}
-
-impl SharedSandbox {
-    pub fn new(kind: Kind) -> Self {
-        let sandbox = Sandbox::new(kind);
-        Self {
-            used_bytes: AtomicU64::new(sandbox.vm.used_bytes() as u64),
-            sandbox: Mutex::new(sandbox),
-        }
-    }
-
-    /// A limit of zero is none.
-    #[inline]
-    pub fn enter<T>(&self, limit_bytes: u64, work: impl FnOnce(&mut Sandbox) -> T) -> T {
-        let mut sandbox = self.sandbox.lock();
-        sandbox.vm.limit_memory(limit_bytes);
-        let result = work(&mut sandbox);
-        sandbox.tidy();
-        self.used_bytes.store(sandbox.vm.used_bytes() as u64, Relaxed);
-        result
-    }
-
-    /// Starts afresh. Every handle becomes meaningless.
-    pub fn reset(&self) {
-        self.enter(0, |sandbox| *sandbox = Sandbox::new(sandbox.kind));
-    }
-
-    pub fn used_bytes(&self) -> u64 {
-        self.used_bytes.load(Relaxed)
-    }
 }
 
 pub struct Sandbox {
@@ -75,7 +34,7 @@ impl Host for Trusted {
 }
 
 impl Sandbox {
-    fn new(kind: Kind) -> Self {
+    pub fn new(kind: Kind) -> Self {
         let mut vm = Vm::new();
         let json_settings = libs::install(&mut vm.stack());
         guard_stock_functions(&mut vm.stack());
@@ -166,7 +125,6 @@ impl Sandbox {
 
     /// Watches every table and upvalue that a function can reach now, other than through the
     /// globals. Whatever it gets hold of later is new, or was stored by a write that was reported.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub fn watch(&mut self, code: Handle) {
         self.vm.without_limit(|stack| {
             let function = stack.push_kept(code);
@@ -177,7 +135,6 @@ impl Sandbox {
 
     /// Whether anything that is watched has been written to since this was last asked. During a
     /// run, a native function can ask its [`Stack`] the same.
-    #[cfg_attr(not(test), expect(dead_code))]
     #[inline]
     pub fn take_state_change(&mut self) -> bool {
         self.vm.stack().take_state_change()

@@ -39,6 +39,7 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("lazyfree_pending_objects", "redis_lazyfree_pending_objects", "Values waiting to be freed."),
     ("number_of_cached_scripts", "redis_number_of_cached_scripts", "Scripts in the cache."),
     ("number_of_functions", "skerry_functions", "Loaded functions."),
+    ("script_restarts", "skerry_script_restarts_total", "Scripts that were undone and started again with more shards."),
     ("evicted_scripts", "skerry_evicted_scripts_total", "Scripts dropped from the cache."),
     ("loading", "redis_loading_dump_file", "Whether the data is loading."),
     ("rdb_changes_since_last_save", "redis_rdb_changes_since_last_save", "Changes that no snapshot holds."),

@@ -35,6 +35,11 @@ impl Log {
         self.0.with_mut(|log| unsafe { (*log).push(entry) });
     }
 
+    fn undo(&mut self) {
+        // SAFETY: as above.
+        self.0.with_mut(|log| unsafe { (*log).pop() });
+    }
+
     fn read(&self) -> Vec<u32> {
         // SAFETY: loom panics if this access races with a write.
         self.0.with(|log| unsafe { (*log).clone() })
@@ -153,5 +158,38 @@ fn overlapping_sets_of_turns_neither_deadlock_nor_interleave() {
         let order_without =
             |absent| logs[2].iter().copied().filter(|&entry| entry != absent).collect::<Vec<_>>();
         assert_eq!((&logs[0], &logs[1], logs[2].len()), (&order_without(2), &order_without(3), 3));
+    });
+}
+
+#[test]
+fn holders_that_cross_into_each_others_shards_neither_deadlock_nor_interleave() {
+    /// Writes to its own shard and then to the other, and starts again if that is busy.
+    fn cross(actors: &[Actor<Log>], own: usize, entry: u32) {
+        let both = Router::new(2).all();
+        let [own, other] = [own, 1 - own].map(|index| both.iter().nth(index).unwrap());
+        let mut turns = Turns::none_of(actors);
+        for wanted in [own.into(), both] {
+            if turns.try_take(wanted).is_some() {
+                block_on(turns.take_rest(wanted));
+            }
+            turns.get_mut(own).add(entry);
+            if turns.try_add(other.into()).is_none() {
+                return turns.get_mut(other).add(entry);
+            }
+            turns.get_mut(own).undo();
+        }
+        panic!("a holder of both turns lacked one");
+    }
+
+    check(|| {
+        let actors: Arc<[_]> = (0..2).map(|_| Actor::new(Log::default())).collect();
+        let others = [(0, 1), (1, 2)].map(|(own, entry)| {
+            let actors = actors.clone();
+            thread::spawn(move || cross(&actors, own, entry))
+        });
+        cross(&actors, 1, 3);
+        others.into_iter().for_each(|other| other.join().unwrap());
+        let [first, second] = [0, 1].map(|index| actors[index].try_turn().unwrap().read());
+        assert_eq!((&first, first.len()), (&second, 3));
     });
 }

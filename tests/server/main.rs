@@ -16,6 +16,7 @@ mod crash;
 mod digest;
 mod dump;
 mod eviction;
+mod exec_options;
 mod expiry;
 mod geo;
 mod hash;

@@ -201,3 +201,35 @@ fn no_job_is_lost_or_shared_when_consumers_drop_out() {
     assert!(tallies.iter().any(|tally| tally.abandoned > 0));
     client.check("XPENDING a g -> [0, ...]\nXLEN a -> 0");
 }
+
+#[test]
+fn an_entry_reaches_the_oldest_consumer_of_each_group() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("XGROUP CREATE s one $ MKSTREAM\nXGROUP CREATE s two $");
+    let mut consumers = Vec::new();
+    for (count, group) in (1..).zip(["one", "one", "two", "one", "two"]) {
+        consumers.push(server.client());
+        consumers[count - 1]
+            .send(&format!("XREADGROUP GROUP {group} c{count} COUNT 1 BLOCK 0 STREAMS s >"));
+        client.await_info("blocked_clients", count);
+    }
+    client.check("XADD s 1 f v\nMULTI\nXADD s 2 f v\nXADD s 3 f v\nEXEC");
+    for (consumer, id) in consumers.iter_mut().zip([1, 2, 1, 3, 2]) {
+        consumer.check(&format!(r#"-> [["s", [["{id}-0", _]]]]"#));
+    }
+}
+
+#[test]
+fn a_claim_falls_to_the_next_consumer_when_the_first_has_left() {
+    let server = Server::start();
+    let [mut client, mut taker, mut first, mut second] = [(); 4].map(|()| server.client());
+    client.check("XGROUP CREATE s g $ MKSTREAM");
+    for (count, consumer) in (1..).zip([&mut taker, &mut first, &mut second]) {
+        consumer.send(&format!("XREADGROUP GROUP g c{count} BLOCK 0 CLAIM 300 STREAMS s >"));
+        client.await_info("blocked_clients", count);
+    }
+    client.check("XADD s 1 f v");
+    drop(first);
+    second.check(r#"-> [["s", [["1-0", ...]]]]"#);
+}

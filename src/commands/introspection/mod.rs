@@ -114,7 +114,7 @@ fn write_key_spec(keys: &Keys, out: &mut dyn Reply) {
             ("index", &[("index", at as i64)]),
             ("keynum", &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as i64)]),
         ],
-        Search::Parsed(_) => [("unknown", &[]); 2],
+        Search::Parsed(_) | Search::Stepped(_) => [("unknown", &[]); 2],
     };
     out.map(3);
     out.text("flags");

@@ -1,6 +1,9 @@
 //! Where a command's keys are among its arguments, and what it does to them.
 
+use std::iter;
+
 use bitflags::bitflags;
+use either::Either;
 
 use crate::protocol::Args;
 use crate::protocol::number::parse_u64;
@@ -56,6 +59,8 @@ pub enum Search {
     Counted { at: usize, step: usize },
     /// Found by parsing. The arguments have the right arity, but may be invalid in any other way.
     Parsed(fn(Args) -> Positions),
+    /// The same, for keys that are not evenly spaced. Each is found from the one before, or from 0.
+    Stepped(fn(Args, usize) -> Option<usize>),
 }
 
 impl Search {
@@ -70,7 +75,7 @@ impl Search {
 
     /// The indexes of the keys. All are within `args`, whatever a count among them claims.
     #[inline]
-    pub fn find(self, args: Args) -> Positions {
+    pub fn find(self, args: Args) -> impl Iterator<Item = usize> {
         let found = match self {
             Self::Range { first, last, step } => {
                 let base = if last < 0 { args.len() } else { 0 };
@@ -82,8 +87,12 @@ impl Search {
                 Positions { next: at + 1, end: at + 1 + count * step, step }
             }
             Self::Parsed(parse) => parse(args),
+            Self::Stepped(step) => {
+                let next = move |&at: &usize| step(args, at).filter(|&next| next < args.len());
+                return Either::Right(iter::successors(next(&0), next));
+            }
         };
-        Positions { end: found.end.min(args.len()), ..found }
+        Either::Left(Positions { end: found.end.min(args.len()), ..found })
     }
 }
 

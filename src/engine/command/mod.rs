@@ -45,6 +45,8 @@ bitflags! {
         const PUSHES = 1 << 18;
         /// Not a write, but it may reach the journal, so a pause of writes holds it back.
         const MAY_REPLICATE = 1 << 19;
+        /// Acts on the world outside the server, so that no rollback can take it back.
+        const IRREVERSIBLE = 1 << 31;
     }
 }
 
@@ -94,6 +96,8 @@ pub enum Scope {
     /// Everything inside a transaction or a script. As a request of its own, just the shards that
     /// the function picks, and the command makes do with whichever it then holds.
     Chosen(ChooseShards),
+    /// The shards of its keys to begin with, and then whatever the commands that it calls need.
+    Growing,
     /// Whatever the queued commands and the watched keys need.
     Transaction,
 }

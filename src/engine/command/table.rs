@@ -8,7 +8,7 @@ use std::ops::Deref;
 
 use hashbrown::HashMap;
 
-use super::{Categories, Family, Flags, Spec};
+use super::{Categories, Family, Flags, Scope, Spec};
 use crate::engine::plugin::help;
 use crate::protocol::{Args, Error, Result};
 
@@ -53,6 +53,14 @@ impl Command {
     /// The name of the container, if this is a subcommand.
     pub fn container(&self) -> Option<&'static str> {
         self.name.split_once('|').map(|(container, _)| container)
+    }
+
+    /// Whether undoing a unit takes back all that this command does: it changes only keys.
+    #[inline]
+    pub fn is_reversible(&self) -> bool {
+        !self.flags.intersects(Flags::ADMIN | Flags::NOSCRIPT | Flags::IRREVERSIBLE)
+            || matches!(self.scope, Scope::Growing)
+            || self.categories.contains(Categories::TRANSACTION)
     }
 
     #[inline]

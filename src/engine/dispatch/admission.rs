@@ -64,7 +64,7 @@ impl Runner<'_> {
         if self.must_queue(command) {
             return ControlFlow::Break(Ok(command));
         }
-        let reach = self.reach_for(command, request);
+        let reach = self.first_reach(command, request);
         if !self.try_acquire(reach) {
             return ControlFlow::Continue(Obstacle::Turns(reach));
         }
@@ -171,36 +171,5 @@ impl Runner<'_> {
     #[inline]
     pub(super) fn must_queue(&self, command: &Command) -> bool {
         self.session.transaction.is_some() && !command.flags.contains(Flags::CONTROL)
-    }
-
-    #[inline]
-    fn reach_for(&self, command: &Command, request: &Request<'_>) -> Reach {
-        match command.scope {
-            Scope::Transaction => self.session.transaction_reach(),
-            Scope::Chosen(choose) => Reach { shards: choose(self, request.args), broker: false },
-            _ => request.reach,
-        }
-    }
-
-    /// Adds the turns that it takes to serve whoever the command may wake. If one is busy, gives
-    /// up all, and returns what to wait for.
-    #[inline]
-    fn reach_for_waiters(&mut self, command: &Command, request: &Request<'_>) -> Option<Reach> {
-        loop {
-            let wanted = match command.scope {
-                Scope::Transaction => {
-                    self.shards_to_wake_any(self.session.transaction_reach().shards)
-                }
-                _ => self.shards_to_wake(command, request.args, request.reach.shards),
-            };
-            let held = self.held();
-            if held.covers(wanted.into()) {
-                return None;
-            }
-            if self.shards.try_add(wanted).is_some() {
-                self.release();
-                return Some(held.union(wanted.into()));
-            }
-        }
     }
 }

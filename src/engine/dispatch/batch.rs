@@ -176,6 +176,11 @@ impl<'a> Batch<'a> {
             || self.known_reaches().any(|reach| is_wide(reach.shards))
     }
 
+    fn has_script(&self) -> bool {
+        let mut commands = self.requests.iter().filter_map(|request| request.command);
+        commands.any(|command| matches!(command.scope, Scope::Growing))
+    }
+
     fn prefetch_held(&self, ctx: &Ctx) {
         self.hints.iter().for_each(|&(shard, hash)| ctx.db(shard).entries().prefetch_bucket(hash));
         self.hints.iter().for_each(|&(shard, hash)| ctx.db(shard).entries().prefetch_item(hash));
@@ -217,7 +222,8 @@ impl Runner<'_> {
             return true;
         }
         // Commands on scattered keys take a turn each, so that workers can run side by side.
-        if self.config().threads > 1 && !batch.is_contentious() {
+        // A script would give up all but its own.
+        if batch.has_script() || (self.config().threads > 1 && !batch.is_contentious()) {
             batch.prefetch_idle(self.session.db);
         } else if self.try_acquire(batch.whole_reach()) {
             batch.prefetch_held(self);

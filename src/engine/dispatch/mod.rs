@@ -3,6 +3,7 @@
 mod admission;
 mod batch;
 mod large_values;
+mod reach;
 
 use std::ops::ControlFlow;
 use std::time::Duration;
@@ -22,17 +23,16 @@ const SNAPSHOT_RECHECK_PERIOD: Duration = Duration::from_millis(2);
 
 impl Runner<'_> {
     /// Runs a client's request as one unit and writes its reply, unless it has to wait for
-    /// something first. Then nothing has happened yet, and [`Runner::execute`] can take over.
+    /// something or start again. Then nothing has happened yet, and [`Runner::execute`] can take over.
     ///
     /// Turns may be kept for the next request. Call [`Runner::release`] before doing anything else.
     #[inline]
     pub fn try_execute(&mut self, request: &Request<'_>, out: &mut RespWriter) -> bool {
-        self.was_out_of_memory = false;
+        (self.was_out_of_memory, self.lesson) = (false, None);
         let ControlFlow::Break(verdict) = self.prepare(request, out.protocol(), true) else {
             return false;
         };
-        self.conclude(request, verdict, out);
-        true
+        self.conclude(request, verdict, out)
     }
 
     /// Runs a client's request as one unit, waiting for whatever it needs, and writes its reply.
@@ -40,9 +40,14 @@ impl Runner<'_> {
         self.was_out_of_memory = false;
         let protocol = out.protocol();
         let mut step = self.prepare(request, protocol, true);
-        let verdict = loop {
+        loop {
             step = match step {
-                ControlFlow::Break(verdict) => break verdict,
+                ControlFlow::Break(verdict) => {
+                    if self.conclude(request, verdict, out) {
+                        return;
+                    }
+                    self.prepare(request, protocol, false)
+                }
                 ControlFlow::Continue(Obstacle::Memory) => {
                     eviction::evict(self, request.command).await;
                     self.prepare(request, protocol, false)
@@ -63,8 +68,7 @@ impl Runner<'_> {
                     }
                 }
             };
-        };
-        self.conclude(request, verdict, out);
+        }
     }
 
     /// Runs a command from the log or the primary as one unit. Every turn must be held.
@@ -99,14 +103,14 @@ impl Runner<'_> {
         self.session.suspension = Some(Suspension::Retry(wait, cause));
     }
 
-    /// Runs, queues or refuses the request.
+    /// Runs, queues or refuses the request. Returns false if it must start again.
     #[inline]
     fn conclude(
         &mut self,
         request: &Request<'_>,
         verdict: Result<&'static Command>,
         out: &mut RespWriter,
-    ) {
+    ) -> bool {
         self.start_unit();
         // With the turns held, whatever was pushed before this command is sent before its reply.
         if self.session.client.has_mail() {
@@ -121,11 +125,19 @@ impl Runner<'_> {
                 }
             }
             Ok(command) => {
+                if self.may_grow(command) {
+                    self.begin_attempt(command, request);
+                }
                 self.routed_key = request.first_key;
-                if let Err(error) = self.call(command, request.args, out) {
+                let result = self.call(command, request.args, out);
+                self.routed_key = None;
+                if let Err(error) = result {
+                    out.outgoing_mut().truncate(reply_start);
+                    if self.abandon_attempt() {
+                        return false;
+                    }
                     out.error(error.text());
                 }
-                self.routed_key = None;
                 self.suspend_if_blocked();
                 self.end_unit();
                 expiry::work_off_arrears(self);
@@ -138,14 +150,19 @@ impl Runner<'_> {
         if self.session.reply_mode != ReplyMode::On {
             self.silence(request.command, reply_start, out);
         }
+        true
     }
 
     #[cold]
-    fn refuse(&mut self, command: Option<&Command>, mut error: Error, out: &mut RespWriter) {
+    fn refuse(
+        &mut self,
+        command: Option<&'static Command>,
+        mut error: Error,
+        out: &mut RespWriter,
+    ) {
         if command.is_some_and(|command| matches!(command.scope, Scope::Transaction)) {
             self.session.discard_transaction();
-            let cause = error.text().strip_prefix(b"ERR ").unwrap_or(error.text());
-            error = Error::quoting("EXECABORT Transaction discarded because of: ", cause, "");
+            error = error.aborting_transaction();
         } else if let Some(transaction) = &mut self.session.transaction {
             transaction.is_spoiled = true;
         }

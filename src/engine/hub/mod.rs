@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
 use tokio::runtime::Handle;
 
@@ -29,7 +30,7 @@ use crate::engine::actor::{Actor, Reach};
 use crate::engine::client::{BlockedCount, Client, ClientId, Roster, Trackers, WaitState, Waiter};
 use crate::engine::command::{Command, CommandTable, Scope};
 use crate::engine::journal::Journal;
-use crate::engine::observe::{Monitors, SlowCommands, Stats};
+use crate::engine::observe::{Count, Monitors, SlowCommands, Stats};
 use crate::engine::plugin::Service;
 use crate::engine::shard::{Shard, Tally};
 use crate::keyspace::{Router, ShardId, ShardSet};
@@ -63,6 +64,7 @@ pub struct Engine {
     services: Vec<(TypeId, Box<dyn Service>)>,
     config: ArcSwap<Config>,
     config_version: AtomicU64,
+    exclusive_units: CachePadded<AtomicU64>,
     last_client_id: AtomicU64,
     blocked_clients: Arc<AtomicUsize>,
     pub(super) lifecycle: Lifecycle,
@@ -108,6 +110,7 @@ impl Engine {
             services: services.into_iter().map(|service| (type_of(&*service), service)).collect(),
             config: ArcSwap::from_pointee(config),
             config_version: AtomicU64::new(0),
+            exclusive_units: CachePadded::default(),
             last_client_id: AtomicU64::new(0),
         })
     }
@@ -152,7 +155,7 @@ impl Engine {
             Scope::Everything | Scope::Chosen(_) => self.everything(),
             Scope::EverythingIf(test) if test(args) => self.everything(),
             Scope::Broker => Reach { shards, broker: true },
-            Scope::Keys | Scope::EverythingIf(_) | Scope::Transaction => {
+            Scope::Keys | Scope::Growing | Scope::EverythingIf(_) | Scope::Transaction => {
                 Reach { shards, broker: false }
             }
         }
@@ -217,10 +220,10 @@ impl Engine {
         }
         let mut out = RespWriter::new(waiter.client.protocol());
         let counters = self.stats.shared();
-        counters.record_call(waiter.command, 0);
+        counters.record(Count::Call(waiter.command, 0));
         match error {
             Some(error) => {
-                counters.record_failure(waiter.command);
+                counters.record(Count::Failure(waiter.command));
                 self.stats.record_error(&counters, error);
                 out.error(error.text());
             }
@@ -243,6 +246,18 @@ impl Engine {
 
     pub fn last_client_id(&self) -> ClientId {
         ClientId(self.last_client_id.load(Relaxed))
+    }
+
+    /// How many units have ended that held every turn.
+    #[inline]
+    pub(super) fn exclusive_units(&self) -> u64 {
+        self.exclusive_units.load(Relaxed)
+    }
+
+    /// The caller holds every turn, which orders this before any reader that holds one.
+    #[inline]
+    pub(super) fn count_exclusive_unit(&self) {
+        self.exclusive_units.store(self.exclusive_units() + 1, Relaxed);
     }
 
     pub(super) fn next_client_id(&self) -> ClientId {

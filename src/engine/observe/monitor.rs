@@ -1,6 +1,8 @@
 //! MONITOR. Commands are shown while their turns are held, and so in the order that they ran.
 
+use std::borrow::Cow;
 use std::fmt::Write;
+use std::iter;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -69,37 +71,56 @@ impl Monitors {
         self.any.store(!all.is_empty(), Relaxed);
     }
 
-    pub(in crate::engine) fn show(&self, caller: &Caller, command: &Command, args: Args) {
-        let mut line = None;
-        for monitor in self.all.read().iter() {
-            if monitor.wants(caller.client.id, command, args) {
-                monitor
-                    .client
-                    .push(line.get_or_insert_with(|| caller.line(command, args)).as_bytes());
+    /// Shows some commands of one client, with no other's in between.
+    pub(in crate::engine) fn show(&self, client: &Client, sightings: &[Sighting<'_>]) {
+        let all = self.all.read();
+        let mut texts = vec![String::new(); all.len()];
+        for sighting in sightings {
+            let args: Vec<&[u8]> = sighting.args.iter().map(|arg| &**arg).collect();
+            let mut line = None;
+            for (monitor, text) in iter::zip(&*all, &mut texts) {
+                if monitor.wants(client.id, sighting.command, &args) {
+                    text.push_str(line.get_or_insert_with(|| sighting.line(client, &args)));
+                }
             }
+        }
+        for (monitor, text) in iter::zip(&*all, texts).filter(|(_, text)| !text.is_empty()) {
+            monitor.client.push(text.as_bytes());
         }
     }
 }
 
-/// Who ran a command, where and when.
-pub struct Caller<'a> {
-    pub client: &'a Client,
+/// A command that ran, with where and when.
+pub struct Sighting<'a> {
+    pub command: &'static Command,
+    pub args: Vec<Cow<'a, [u8]>>,
     pub db: usize,
-    pub is_script: bool,
+    pub is_from_script: bool,
     pub at_us: u64,
 }
 
-impl Caller<'_> {
-    fn line(&self, command: &Command, args: Args) -> String {
-        let Self { client: Client { endpoints, .. }, db, is_script, at_us } = *self;
+impl Sighting<'_> {
+    pub fn into_owned(self) -> Sighting<'static> {
+        Sighting {
+            args: self.args.into_iter().map(|arg| Cow::Owned(arg.into_owned())).collect(),
+            ..self
+        }
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        size_of::<Self>() + self.args.iter().map(|arg| size_of_val(arg) + arg.len()).sum::<usize>()
+    }
+
+    fn line(&self, client: &Client, args: Args) -> String {
+        let (Self { db, at_us, .. }, endpoints) = (self, &client.endpoints);
         let (kind, address) = match endpoints.remote.strip_suffix(":0") {
-            _ if is_script => ("", "lua"),
+            _ if self.is_from_script => ("", "lua"),
             Some(path) if endpoints.is_unix => ("unix:", path),
             _ => ("", endpoints.remote.as_str()),
         };
         let mut line =
             format!("+{}.{:06} [{db} {kind}{address}]", at_us / 1_000_000, at_us % 1_000_000);
-        for arg in command.redacted(args) {
+        for arg in self.command.redacted(args) {
             write!(line, " {}", words::quote(arg)).expect("writing to a string");
         }
         line + "\r\n"

@@ -43,6 +43,8 @@ pub enum Counter {
     /// Units of several shards that had to wait, and for how long in all.
     CrossShardWaits,
     CrossShardWaitNanos,
+    /// Units that were undone, to start again with more turns.
+    Restarts,
     /// Changes to the data, which is what `save` rules count.
     Changes,
 }
@@ -60,6 +62,53 @@ fn row_of(command: &Command) -> usize {
     COMMAND_ROWS + command.id * ROW_LEN
 }
 
+/// One addition to the statistics.
+#[derive(Clone, Copy)]
+pub enum Count {
+    Of(Counter, u64),
+    /// A command ran, for this many nanoseconds.
+    Call(&'static Command, u64),
+    Failure(&'static Command),
+    Rejection(&'static Command),
+}
+
+impl Count {
+    #[inline]
+    fn for_each_cell(self, mut add: impl FnMut(usize, u64)) {
+        match self {
+            Self::Of(counter, amount) => add(counter as usize, amount),
+            Self::Call(command, nanos) => {
+                let bits = (u64::BITS - nanos.leading_zeros()) as usize;
+                let bucket = bits.saturating_sub(FIRST_BUCKET_BITS).min(LATENCY_BUCKETS - 1);
+                add(Counter::Calls as usize, 1);
+                add(row_of(command) + NANOS, nanos);
+                add(row_of(command) + HISTOGRAM + bucket, 1);
+            }
+            Self::Failure(command) => add(row_of(command) + FAILED, 1),
+            Self::Rejection(command) => add(row_of(command) + REJECTED, 1),
+        }
+    }
+}
+
+/// Counts that may yet be withdrawn. A unit touches few cells, however long it runs.
+#[derive(Default)]
+pub struct HeldCounts(Vec<(usize, u64)>);
+
+impl HeldCounts {
+    pub fn record(&mut self, count: Count) {
+        count.for_each_cell(|cell, amount| {
+            match self.0.iter_mut().find(|(held, _)| *held == cell) {
+                Some((_, total)) => *total += amount,
+                None => self.0.push((cell, amount)),
+            }
+        });
+    }
+
+    pub fn drain_into(&mut self, counters: &Counters) {
+        self.0.drain(..).for_each(|(cell, amount)| counters.add_at(cell, amount));
+    }
+}
+
 pub struct Counters {
     cells: Box<[AtomicU64]>,
     /// A worker's set has one writer, and so needs no atomic addition. An overrunning script is
@@ -74,20 +123,8 @@ impl Counters {
     }
 
     #[inline]
-    pub(in crate::engine) fn record_call(&self, command: &Command, nanos: u64) {
-        let bits = (u64::BITS - nanos.leading_zeros()) as usize;
-        let bucket = bits.saturating_sub(FIRST_BUCKET_BITS).min(LATENCY_BUCKETS - 1);
-        self.add(Counter::Calls, 1);
-        self.add_at(row_of(command) + NANOS, nanos);
-        self.add_at(row_of(command) + HISTOGRAM + bucket, 1);
-    }
-
-    pub(in crate::engine) fn record_failure(&self, command: &Command) {
-        self.add_at(row_of(command) + FAILED, 1);
-    }
-
-    pub(in crate::engine) fn record_rejection(&self, command: &Command) {
-        self.add_at(row_of(command) + REJECTED, 1);
+    pub(in crate::engine) fn record(&self, count: Count) {
+        count.for_each_cell(|cell, amount| self.add_at(cell, amount));
     }
 
     pub(in crate::engine) fn record_wait(&self, shard: ShardId) {

@@ -24,11 +24,13 @@ pub struct Runner<'a> {
     ctx: Ctx<'a>,
     /// When the turns were taken.
     acquired: Tick,
+    /// The turns that an abandoned attempt at the present request was found to need.
+    pub(super) lesson: Option<Reach>,
 }
 
 impl<'a> Runner<'a> {
     pub fn new(engine: &'a Arc<Engine>, session: &'a mut Session) -> Self {
-        Self { ctx: Ctx::new(engine, session), acquired: Tick::default() }
+        Self { ctx: Ctx::new(engine, session), acquired: Tick::default(), lesson: None }
     }
 
     /// Releases the unit's effects, and runs the blocked commands that it has made possible.

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::Session;
 use crate::engine::actor::Reach;
 use crate::engine::client::Role;
-use crate::engine::command::{Command, Flags};
+use crate::engine::command::{Command, Flags, Scope};
 use crate::keyspace::ShardSet;
 use crate::protocol::number::parse_u64;
 use crate::protocol::{Args, Error, Result};
@@ -26,6 +26,10 @@ pub struct Transaction {
     missing_flags: Flags,
     /// The database of the latest queued SELECT that will succeed.
     pub selected_db: Option<usize>,
+    /// It has a script, which may come to need more turns than its keys tell.
+    pub(in crate::engine) may_grow: bool,
+    /// The first command that could not be undone.
+    pub(in crate::engine) irreversible: Option<&'static Command>,
     /// A command could not be queued, so none will run.
     pub(in crate::engine) is_spoiled: bool,
 }
@@ -98,6 +102,10 @@ impl Session {
         transaction.any_flags |= flags;
         transaction.missing_flags |= !flags;
         transaction.reach = transaction.reach.union(reach);
+        transaction.may_grow |= matches!(command.scope, Scope::Growing);
+        if !command.is_reversible() {
+            transaction.irreversible.get_or_insert(command);
+        }
         transaction.commands.push((command, args.len()));
         for word in args {
             transaction.word_lengths.push(word.len());
@@ -112,14 +120,16 @@ impl Session {
         self.unwatch();
     }
 
-    /// The turns that EXEC needs.
+    /// The turns that EXEC starts with, apart from those of its own keys.
     pub(in crate::engine) fn transaction_reach(&self) -> Reach {
-        let queued =
-            self.transaction.as_ref().map(|transaction| transaction.reach).unwrap_or_default();
-        Reach {
-            shards: queued.shards
-                | self.watch.as_ref().map_or(ShardSet::EMPTY, |watch| watch.shards),
-            ..queued
+        let watched = self.watch.as_ref().map_or(ShardSet::EMPTY, |watch| watch.shards).into();
+        match &self.transaction {
+            None => watched,
+            // It could not start again.
+            Some(Transaction { may_grow: true, irreversible: Some(_), .. }) => {
+                self.engine.everything()
+            }
+            Some(transaction) => transaction.reach.union(watched),
         }
     }
 }

@@ -14,7 +14,10 @@ use self::watchers::Watchers;
 use crate::engine::client::ClientId;
 use crate::keyspace::Keyspace;
 
+#[repr(C)]
 pub struct Shard {
+    /// The time of the last unit that changed a key. It shares the cache line of the turn.
+    pub(super) changed_at_us: u64,
     pub keyspace: Keyspace,
     pub(super) watchers: Watchers,
     pub(super) waiters: Waiters,
@@ -25,6 +28,7 @@ pub struct Shard {
 impl Shard {
     pub(super) fn new(databases: usize, tally: &Arc<Tally>) -> Self {
         Self {
+            changed_at_us: 0,
             keyspace: Keyspace::new(databases),
             watchers: Watchers::new(tally.clone()),
             waiters: Waiters::new(tally.clone()),

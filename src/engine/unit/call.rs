@@ -5,7 +5,7 @@ use std::mem;
 use super::Ctx;
 use crate::engine::client::Role;
 use crate::engine::command::{Command, Flags};
-use crate::engine::observe::{Caller, SlowCommand};
+use crate::engine::observe::{Count, Sighting, SlowCommand};
 use crate::engine::plugin::Attempt;
 use crate::engine::session::Session;
 use crate::protocol::{Args, Error, Reply, Result};
@@ -45,6 +45,12 @@ impl Ctx<'_> {
         )
     }
 
+    /// The verdict of [`Ctx::authorize`], with no record of a refusal.
+    #[inline]
+    pub fn is_permitted(&self, command: &Command, args: Args) -> bool {
+        self.session.user.as_ref().is_none_or(|user| user.permits(self.session.db, command, args))
+    }
+
     /// Checks whether the server's conditions allow a command with these flags.
     #[inline]
     pub fn admit(&self, flags: Flags) -> Result {
@@ -56,9 +62,9 @@ impl Ctx<'_> {
     }
 
     /// Counts a command that was refused before it could run.
-    pub fn count_rejection(&self, command: Option<&Command>, error: &Error) {
-        command.inspect(|command| self.session.counters.record_rejection(command));
-        self.engine.stats.record_error(&self.session.counters, error);
+    pub fn count_rejection(&mut self, command: Option<&'static Command>, error: &Error) {
+        command.inspect(|command| self.count(Count::Rejection(command)));
+        self.count_error(error);
     }
 
     /// Says that the running command is about to fail with the error of one that it called, which
@@ -122,43 +128,43 @@ impl Ctx<'_> {
         if self.session.role == Role::Log {
             return;
         }
-        self.session.counters.record_call(command, nanos);
+        self.count(Count::Call(command, nanos));
         if SlowCommand::is_due(self.config(), nanos)
             && self.origin != Origin::Script
             && !command.flags.contains(Flags::SKIP_SLOWLOG)
         {
             let Session { config, client, .. } = &*self.session;
-            self.engine.slow_commands.send(SlowCommand::new(
-                config,
-                client,
-                command,
-                args,
-                nanos,
-                self.now_ms,
-            ));
+            let report = SlowCommand::new(config, client, command, args, nanos, self.now_ms);
+            self.do_once(0, |engine| engine.slow_commands.send(report));
         }
     }
 
     #[cold]
-    fn account_failure(&self, command: &Command, uncounted: Option<&Error>) {
+    fn account_failure(&mut self, command: &'static Command, uncounted: Option<&Error>) {
         if self.session.role != Role::Log {
-            let counters = &self.session.counters;
-            counters.record_failure(command);
-            uncounted.inspect(|error| self.engine.stats.record_error(counters, error));
+            self.count(Count::Failure(command));
+            uncounted.inspect(|error| self.count_error(error));
         }
     }
 
+    fn count_error(&mut self, error: &Error) {
+        let error = error.clone();
+        self.do_once(error.text().len(), move |engine| {
+            engine.stats.record_error(&engine.stats.shared(), &error)
+        });
+    }
+
     #[cold]
-    fn show_to_monitors(&self, command: &Command, args: Args) {
+    fn show_to_monitors(&mut self, command: &'static Command, args: Args) {
         if command.flags.contains(Flags::ADMIN) || self.session.role == Role::Log {
             return;
         }
-        let caller = Caller {
-            client: &self.session.client,
+        self.show(Sighting {
+            command,
+            args: args.iter().map(|&arg| arg.into()).collect(),
             db: self.session.db,
-            is_script: self.origin == Origin::Script,
+            is_from_script: self.origin == Origin::Script,
             at_us: self.engine.clock.unix_us(self.engine.clock.tick()),
-        };
-        self.engine.monitors.show(&caller, command, args);
+        });
     }
 }

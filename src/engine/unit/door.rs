@@ -7,7 +7,7 @@
 
 use super::{Ctx, Event, FIELDS_PER_STEP};
 use crate::engine::command::{Access, Command, Flags};
-use crate::engine::observe::Counter;
+use crate::engine::observe::{Count, Counter};
 use crate::engine::session::Author;
 use crate::keyspace::{Db, Entry, ShardId};
 use crate::protocol::{Args, Error, Result};
@@ -86,9 +86,10 @@ impl Ctx<'_> {
     /// Counts a hit or a miss. A command that reads and writes one key must do this itself.
     #[inline]
     pub fn count_lookup(&mut self, key: &[u8], is_hit: bool) {
-        self.session
-            .counters
-            .add(if is_hit { Counter::KeyspaceHits } else { Counter::KeyspaceMisses }, 1);
+        self.count(Count::Of(
+            if is_hit { Counter::KeyspaceHits } else { Counter::KeyspaceMisses },
+            1,
+        ));
         if !is_hit {
             self.notify(key, Event::KEY_MISS);
         }

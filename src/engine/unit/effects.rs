@@ -126,6 +126,12 @@ impl Ctx<'_> {
     pub(in crate::engine) fn commit(&mut self) {
         // It shares its value, which the next writer would have to copy.
         self.stand_in = None;
+        if self.is_on_trial() {
+            self.close_trial();
+        }
+        if self.broker.is_some() && self.shards.held() == self.engine.router.all() {
+            self.engine.count_exclusive_unit();
+        }
         if self.undo.is_some() {
             self.keep_all_changes();
         }
@@ -140,6 +146,7 @@ impl Ctx<'_> {
         event: Event,
         author: Author,
     ) {
+        self.shards.get_mut(shard).changed_at_us = self.now_us;
         if author == Author::Client {
             self.mind_deadlines(shard);
         }

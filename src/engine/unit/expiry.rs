@@ -4,7 +4,7 @@ use super::door::Place;
 use super::{Ctx, Event};
 use crate::engine::hub::Conditions;
 use crate::engine::journal::Feeds;
-use crate::engine::observe::Counter;
+use crate::engine::observe::{Count, Counter};
 use crate::engine::session::Author;
 use crate::keyspace::{ShardId, Whose};
 use crate::structures::table::{HashCode, Slot};
@@ -50,13 +50,13 @@ impl Ctx<'_> {
         let (slot, now_ms) = (place.slot?, self.now_ms());
         if self.db(place.shard)[slot].is_expired(now_ms) {
             self.remove_unasked(place, key, Event::EXPIRED, self.config().lazyfree_lazy_expire);
-            self.session.counters.add(Counter::ExpiredKeys, 1);
+            self.count(Count::Of(Counter::ExpiredKeys, 1));
             return None;
         }
         let Ok(mut hash) = self.open::<Hash>(key, place, slot) else { return Some(slot) };
         let fields = hash.remove_expired(now_ms, max_fields);
         let is_gone = hash.settle();
-        self.session.counters.add(Counter::ExpiredFields, fields.len() as u64);
+        self.count(Count::Of(Counter::ExpiredFields, fields.len() as u64));
         let record: Vec<&[u8]> =
             [b"HDEL", key].into_iter().chain(fields.iter().map(Vec::as_slice)).collect();
         self.journal(Feeds::all(), &record);

@@ -6,7 +6,7 @@
 //! | [`call`] | running one command, and accounting for it |
 //! | [`door`], [`edit`], [`databases`], [`expiry`] | reading and changing keys |
 //! | [`effects`], [`tracking`], [`tally`] | telling others of it |
-//! | [`undo`] | taking it back |
+//! | [`undo`], [`trial`] | taking it back; taking more turns, or starting again |
 //! | [`block`], [`transaction`] | waiting for a key; WATCH and EXEC |
 //!
 //! Time stands still for a unit: the clock is read once, as it starts.
@@ -21,6 +21,7 @@ mod expiry;
 mod tally;
 mod tracking;
 mod transaction;
+mod trial;
 mod undo;
 
 use std::mem;
@@ -33,6 +34,8 @@ pub use self::door::Expiry;
 pub(super) use self::door::RoutedKey;
 pub use self::effects::Event;
 pub(super) use self::expiry::FIELDS_PER_STEP;
+pub use self::transaction::{Condition, Exec};
+pub use self::trial::Restart;
 use crate::config::Config;
 use crate::engine::actor::{Reach, Turn, Turns};
 use crate::engine::client::{Role, Waiter};
@@ -63,6 +66,9 @@ pub struct Ctx<'a> {
     altered: tally::Altered,
     pub(super) was_out_of_memory: bool,
     undo: Option<Box<undo::UndoLog>>,
+    trial: trial::Trial,
+    /// The unit is an EXEC ROLLBACK.
+    is_all_or_nothing: bool,
     /// A stand-in for a hash whose expired fields cannot be removed here, or not all at once.
     stand_in: Option<Entry>,
     /// When a waiter that was just run in vain wants to run again.
@@ -88,6 +94,8 @@ impl<'a> Ctx<'a> {
             altered: tally::Altered::default(),
             was_out_of_memory: false,
             undo: None,
+            trial: trial::Trial::default(),
+            is_all_or_nothing: false,
             stand_in: None,
             recheck_at_ms: None,
             blocked: None,
@@ -118,7 +126,14 @@ impl<'a> Ctx<'a> {
         self.now_ms
     }
 
-    pub fn now_us(&self) -> u64 {
+    #[inline]
+    pub(super) fn now_us(&self) -> u64 {
+        self.now_us
+    }
+
+    /// The unit's time in Unix microseconds, for a client to see. It cannot move after that.
+    pub fn tell_time_us(&mut self) -> u64 {
+        self.trial.has_told_time = true;
         self.now_us
     }
 

@@ -7,9 +7,27 @@ use crate::engine::hub::Conditions;
 use crate::engine::session::Transaction;
 use crate::engine::shard::DbKey;
 use crate::keyspace::Entry;
-use crate::protocol::{Discard, Error, Reply, Result};
+use crate::protocol::{Args, Discard, Error, Reply, Result};
+use crate::value::Str;
 
-const ABORTED: Error = Error::fixed("EXECABORT Transaction discarded because of previous errors.");
+const SPOILED: Error = Error::fixed("EXECABORT Transaction discarded because of previous errors.");
+
+/// The options of EXEC.
+#[derive(Default)]
+pub struct Exec<'a> {
+    /// Nothing runs unless each of these keys passes its test.
+    pub conditions: Vec<(&'a [u8], Condition<'a>)>,
+    /// Everything is undone if a command fails.
+    pub rolls_back: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Condition<'a> {
+    Equals(&'a [u8]),
+    Differs(&'a [u8]),
+    IsMissing,
+    Exists,
+}
 
 impl Ctx<'_> {
     pub fn watch(&mut self, key: &[u8]) {
@@ -25,34 +43,111 @@ impl Ctx<'_> {
         );
     }
 
-    /// Runs the queued commands as one unit, unless a watched key has changed.
-    pub fn run_transaction(&mut self, transaction: Transaction, out: &mut dyn Reply) -> Result {
-        let has_changed =
-            self.session.watch.as_ref().is_some_and(|watch| watch.has_tripped(self.now_ms));
-        self.session.unwatch();
-        if transaction.is_spoiled {
-            return Err(ABORTED);
+    /// Whether the unit is undone as a whole if one of its commands fails.
+    pub fn is_all_or_nothing(&self) -> bool {
+        self.is_all_or_nothing
+    }
+
+    /// Runs the queued commands as one unit, unless a watched key has changed or a condition fails.
+    /// On an error, whatever was written to `out` must be taken back.
+    pub fn run_transaction(
+        &mut self,
+        transaction: Transaction,
+        exec: &Exec<'_>,
+        out: &mut dyn Reply,
+    ) -> Result {
+        if self.is_on_trial() {
+            self.narrow();
         }
-        if has_changed {
+        let (watch, db) = (self.session.watch.take(), self.session.db);
+        let has_tripped = watch.as_ref().is_some_and(|watch| watch.has_tripped(self.now_ms));
+        let result = if transaction.is_spoiled {
+            Err(SPOILED)
+        } else {
+            self.run_queued(&transaction, exec, has_tripped, out)
+                .map_err(|cause| cause.aborting_transaction())
+        };
+        self.session.watch = watch;
+        if result.is_err() {
+            self.session.db = db;
+        }
+        if self.is_given_up() {
+            self.session.transaction = Some(transaction);
+        } else {
+            self.session.unwatch();
+        }
+        result
+    }
+
+    fn run_queued(
+        &mut self,
+        transaction: &Transaction,
+        exec: &Exec<'_>,
+        has_tripped: bool,
+        out: &mut dyn Reply,
+    ) -> Result {
+        if let Some(command) = transaction.irreversible.filter(|_| exec.rolls_back) {
+            return Err(Error::other(format_args!("'{}' cannot be rolled back", command.name)));
+        }
+        if has_tripped || !self.meets(&exec.conditions)? {
             out.null_array();
             return Ok(());
         }
+        if exec.rolls_back {
+            self.begin_rollback();
+        }
+        self.is_all_or_nothing = exec.rolls_back;
         out.array(transaction.size().0);
+        let mut result = Ok(());
         self.with_origin(Origin::Transaction, |ctx| {
             transaction.for_each(|command, args| {
-                // Every command must run, even if their replies have outgrown the connection.
-                let out: &mut dyn Reply = if out.is_overflowing() { &mut Discard } else { out };
-                // The user's rules may have changed since the command was queued.
-                let permitted = ctx
-                    .authorize(command, args)
-                    .and_then(|()| ctx.refuse_if_demoted(command))
-                    .inspect_err(|error| ctx.count_rejection(Some(command), error));
-                if let Err(error) = permitted.and_then(|()| ctx.call(command, args, out)) {
-                    out.error(error.text());
+                if result.is_ok() {
+                    result = ctx.run_one(command, args, out);
                 }
             });
         });
-        Ok(())
+        self.is_all_or_nothing = false;
+        match result {
+            Ok(()) if exec.rolls_back => self.keep_changes(),
+            Err(_) if exec.rolls_back => self.roll_back(),
+            _ => {}
+        }
+        result
+    }
+
+    /// Fails only if the transaction cannot go on.
+    #[inline]
+    fn run_one(&mut self, command: &'static Command, args: Args, out: &mut dyn Reply) -> Result {
+        self.reach_for(command, args).map_err(|restart| self.start_again(restart))?;
+        // Every command must run, even if their replies have outgrown the connection.
+        let out: &mut dyn Reply = if out.is_overflowing() { &mut Discard } else { out };
+        // The user's rules may have changed since the command was queued.
+        let permitted = self
+            .authorize(command, args)
+            .and_then(|()| self.refuse_if_demoted(command))
+            .inspect_err(|error| self.count_rejection(Some(command), error));
+        match permitted.and_then(|()| self.call(command, args, out)) {
+            Err(error) if !self.is_all_or_nothing && !self.is_given_up() => {
+                out.error(error.text());
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn meets(&mut self, conditions: &[(&[u8], Condition<'_>)]) -> Result<bool> {
+        for &(key, condition) in conditions {
+            let is_met = match condition {
+                Condition::Equals(value) => self.get::<Str>(key)? == Some(value),
+                Condition::Differs(value) => self.get::<Str>(key)? != Some(value),
+                Condition::IsMissing => self.inspect(key).is_none(),
+                Condition::Exists => self.inspect(key).is_some(),
+            };
+            if !is_met {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// An earlier command of the transaction may have made this server a replica. A write would

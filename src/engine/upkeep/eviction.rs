@@ -163,7 +163,7 @@ fn slice(runner: &mut Runner, aim: Aim, allowance_us: u64) -> Outcome {
                 return Outcome::Done;
             }
             let victims = sampler.choose(runner, shard, rest_bytes);
-            freed_bytes += victims.iter().map_while(|key| remove(runner, shard, key)).sum::<u64>();
+            freed_bytes += victims.iter().map(|key| remove(runner, shard, key)).sum::<u64>();
             if freed_bytes >= wanted_bytes {
                 return Outcome::Done;
             }
@@ -182,12 +182,9 @@ fn slice(runner: &mut Runner, aim: Aim, allowance_us: u64) -> Outcome {
     outcome
 }
 
-/// Returns the bytes freed, or `None` if the visit to the shard cannot go on.
-fn remove(runner: &mut Runner, shard: ShardId, victim: &Victim) -> Option<u64> {
+/// Returns the bytes freed.
+fn remove(runner: &mut Runner, shard: ShardId, victim: &Victim) -> u64 {
     let Victim { db, ref key, bytes } = *victim;
-    if !tour::may_remove(runner, shard, db, key) {
-        return None;
-    }
     let is_there = runner.in_db(db, |ctx| {
         let place = ctx.place_of(shard, key);
         ctx.remove_unasked(place, key, Event::EVICTED, ctx.config().lazyfree_lazy_eviction);
@@ -195,7 +192,7 @@ fn remove(runner: &mut Runner, shard: ShardId, victim: &Victim) -> Option<u64> {
     });
     runner.session.counters.add(Counter::EvictedKeys, is_there.into());
     runner.end_unit();
-    Some(if is_there { bytes } else { 0 })
+    if is_there { bytes } else { 0 }
 }
 
 /// Lets others run between two slices.

@@ -105,13 +105,11 @@ fn step(runner: &mut Runner, shard: ShardId) -> bool {
     }
     let entry = dbs[db].next_due(whose).expect("the indexes are exact");
     let key: Box<[u8]> = entry.key().into();
-    if tour::may_remove(runner, shard, db, &key) {
-        runner.in_db(db, |ctx| {
-            ctx.name_writer(shard);
-            ctx.remove_expired(ctx.place_of(shard, &key), &key, FIELDS_PER_STEP)
-        });
-        runner.end_unit();
-    }
+    runner.in_db(db, |ctx| {
+        ctx.name_writer(shard);
+        ctx.remove_expired(ctx.place_of(shard, &key), &key, FIELDS_PER_STEP)
+    });
+    runner.end_unit();
     runner.read_clock();
     true
 }

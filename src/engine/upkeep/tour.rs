@@ -7,7 +7,6 @@
 use std::time::Duration;
 
 use crate::engine::runner::Runner;
-use crate::engine::shard::DbKeyRef;
 use crate::keyspace::{ShardId, ShardSet};
 
 const PATIENCE: Duration = Duration::from_millis(2);
@@ -67,16 +66,4 @@ pub async fn wait_for(runner: &mut Runner<'_>, shard: ShardId) -> bool {
         runner.release();
     }
     is_held
-}
-
-/// Whether the runner holds what it takes to remove `key`, whose loss may wake a linked waiter.
-/// If not, it has tried for every turn, and may have lost the one that it had.
-pub fn may_remove(runner: &mut Runner, shard: ShardId, db: usize, key: &[u8]) -> bool {
-    let waiters = &runner.shards.get(shard).waiters;
-    let is_enough = !(waiters.any_linked() && waiters.any_linked_on(DbKeyRef(db, key)))
-        || runner.shards.held() == runner.engine.router.all();
-    if !is_enough {
-        runner.try_acquire(runner.engine.everything());
-    }
-    is_enough
 }

@@ -1,14 +1,16 @@
 //! FCALL and FUNCTION.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{is_flush_mode, keys_and_args, refined};
-use crate::engine::Engine;
 use crate::engine::kit::*;
+use crate::engine::{Engine, Restart};
 use crate::persistence::payload;
 use crate::protocol::number::parse_i64;
 use crate::scripting::header::LibrarySource;
 use crate::scripting::host::Function;
 use crate::scripting::overrun::Running;
-use crate::scripting::run::Invocation;
+use crate::scripting::run::{Breadth, Invocation, Variables};
 use crate::scripting::sandbox::Kind;
 use crate::scripting::{Merge, Scripting};
 use crate::structures::glob;
@@ -18,19 +20,37 @@ const ENGINE: &str = "LUA";
 pub fn fcall(ctx: &mut Ctx, command: Args, out: &mut dyn Reply) -> Result {
     let scripting = ctx.service::<Scripting>();
     let catalog = scripting.libraries.catalog();
-    let function = catalog.function(command[1]).ok_or(Error::fixed("ERR Function not found"))?;
+    let (library, index) =
+        catalog.locate(command[1]).ok_or(Error::fixed("ERR Function not found"))?;
     let key_count = parse_i64(command[2]).ok_or(Error::fixed("ERR Bad number of keys provided"))?;
     let (keys, args) = keys_and_args(key_count, command)?;
-    let invocation = Invocation {
-        name: function.name.as_bytes(),
-        code: function.code,
-        flags: Some(function.flags),
+    let Function { name, code, flags, habit, .. } = &library.functions[index];
+    let at_home = Invocation {
+        name: name.as_bytes(),
+        code: *code,
+        flags: Some(*flags),
+        habit,
+        variables: Variables::AtHome(library),
         command,
         keys,
         args,
     };
-    scripting.libraries.sandbox.enter(ctx.config().script_max_memory, |sandbox| {
-        invocation.run(ctx, scripting, sandbox, out)
+    if at_home.choose_reach(ctx, library.must_run_at_home.load(Relaxed))? == Breadth::Wide {
+        let limit_bytes = ctx.config().script_max_memory;
+        return scripting
+            .libraries
+            .home
+            .enter(limit_bytes, |sandbox, ()| at_home.run(ctx, scripting, sandbox, out));
+    }
+    scripting.libraries.copies.enter(ctx, |ctx, sandbox, copies| {
+        let Ok(copy) = copies.of(library, sandbox) else {
+            // There is no room for a copy under `script-max-memory`.
+            library.must_run_at_home.store(true, Relaxed);
+            return Err(ctx.start_again(Restart::WithEverything));
+        };
+        let on_copy =
+            Invocation { code: copy[index], variables: Variables::Copied(library), ..at_home };
+        on_copy.run(ctx, scripting, sandbox, out)
     })
 }
 
@@ -162,7 +182,7 @@ fn describe(function: &Function, out: &mut dyn Reply) {
 pub fn stats(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let scripting = ctx.service::<Scripting>();
     let catalog = scripting.libraries.catalog();
-    let running = scripting.overrun.running();
+    let running = scripting.overrun.oldest();
     if running.as_ref().is_some_and(|running| running.kind == Kind::Script) {
         ctx.admit(Flags::LOADING | Flags::STALE)?;
     }

@@ -21,7 +21,7 @@ fn commands() -> Vec<Spec> {
     let runner = |name, handler, flags: Flags, declared: fn(&Engine, Args) -> Option<Flags>| {
         let access = if flags.contains(Flags::READONLY) { Access::READ } else { Access::EXCHANGE };
         Spec::new(name, handler).arity(-3).flags(RUNS_SCRIPT | flags).keys(Search::counted(2), access)
-            .scope(Scope::Everything).refine_flags(declared)
+            .scope(Scope::Growing).refine_flags(declared)
     };
     let (any, read_only) = (Flags::MAY_REPLICATE, Flags::READONLY);
     let exclusive = |name, handler, flags: Flags| Spec::new(name, handler).flags(Flags::NOSCRIPT | flags).scope(Scope::Everything);
@@ -41,9 +41,11 @@ fn commands() -> Vec<Spec> {
             .doc("7.0.0", "function numkeys [key [key ...]] [arg [arg ...]]", "Runs a function that is declared not to write."),
 
         Spec::container("script").doc("2.6.0", "", "Manages the script cache."),
-        exclusive("script|load", script::load, Flags::STALE).arity(3)
+        Spec::new("script|load", script::load).arity(3).flags(Flags::NOSCRIPT | Flags::STALE)
             .doc("2.6.0", "script", "Caches a script until the next flush, and returns its SHA-1."),
-        exclusive("script|exists", script::exists, Flags::empty()).arity(-3)
+        Spec::new("script|show", script::show).arity(3).flags(Flags::NOSCRIPT | Flags::STALE)
+            .doc("8.0.0", "sha1", "Returns the source of a cached script."),
+        Spec::new("script|exists", script::exists).arity(-3).flags(Flags::NOSCRIPT)
             .doc("2.6.0", "sha1 [sha1 ...]", "Says which of these scripts are cached."),
         exclusive("script|flush", script::flush, Flags::empty()).arity(-2)
             .doc("2.6.0", "[ASYNC | SYNC]", "Empties the script cache."),

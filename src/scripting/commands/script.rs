@@ -4,36 +4,35 @@ use super::{is_flush_mode, keys_and_args, refined};
 use crate::engine::Engine;
 use crate::engine::kit::*;
 use crate::scripting::Scripting;
-use crate::scripting::cache::{Digest, Script, Tenure};
+use crate::scripting::cache::{Digest, NO_SCRIPT, Script, Tenure};
 use crate::scripting::header::ScriptSource;
-use crate::scripting::run::Invocation;
-
-const NO_SCRIPT: Error = Error::fixed("NOSCRIPT No matching script. Please use EVAL.");
+use crate::scripting::run::{Invocation, Variables};
 
 pub fn eval(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let limit_bytes = ctx.config().script_max_memory;
-    run(ctx, args, out, |scripting| {
-        scripting.scripts.load(args[1], Tenure::WhileRecent, limit_bytes)
-    })
+    run(ctx, args, Digest::of(args[1]), Some((args[1], Tenure::WhileRecent)), out)
 }
 
 pub fn evalsha(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let digest = Digest::parse(args[1]).ok_or(NO_SCRIPT)?;
-    run(ctx, args, out, |scripting| Ok((digest, scripting.scripts.get(&digest).ok_or(NO_SCRIPT)?)))
+    run(ctx, args, Digest::parse(args[1]).ok_or(NO_SCRIPT)?, None, out)
 }
 
 #[inline]
 fn run(
     ctx: &mut Ctx,
     command: Args,
+    digest: Digest,
+    source: Option<(&[u8], Tenure)>,
     out: &mut dyn Reply,
-    find: impl FnOnce(&Scripting) -> Result<(Digest, Script)>,
 ) -> Result {
     let (keys, args) = keys_and_args(args::integer(command[2])?, command)?;
     let scripting = ctx.service::<Scripting>();
-    let (digest, Script { code, flags, .. }) = find(scripting)?;
-    let invocation = Invocation { name: digest.as_bytes(), code, flags, command, keys, args };
-    scripting.scripts.sandbox.enter(ctx.config().script_max_memory, |sandbox| {
+    scripting.scripts.states.enter(ctx, |ctx, sandbox, compiled| {
+        let (Script { flags, habit, .. }, code) =
+            scripting.scripts.find(digest, source, sandbox, compiled)?;
+        let (name, variables) = (digest.as_bytes(), Variables::None);
+        let invocation =
+            Invocation { name, code, flags: *flags, habit, variables, command, keys, args };
+        invocation.choose_reach(ctx, false)?;
         invocation.run(ctx, scripting, sandbox, out)
     })
 }
@@ -47,12 +46,18 @@ pub fn flags_of_digest(engine: &Engine, args: Args) -> Option<Flags> {
 }
 
 pub fn load(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let (digest, _) = ctx.service::<Scripting>().scripts.load(
-        args[2],
-        Tenure::UntilFlushed,
-        ctx.config().script_max_memory,
-    )?;
+    let scripts = &ctx.service::<Scripting>().scripts;
+    let digest = scripts
+        .states
+        .enter(ctx, |_, sandbox, compiled| scripts.pin(args[2], sandbox, compiled))?;
     out.bulk(digest.as_bytes());
+    Ok(())
+}
+
+pub fn show(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let script =
+        Digest::parse(args[2]).and_then(|digest| ctx.service::<Scripting>().scripts.peek(&digest));
+    out.bulk(&script.ok_or(Error::fixed("NOSCRIPT No matching script."))?.source);
     Ok(())
 }
 

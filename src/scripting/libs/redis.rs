@@ -1,6 +1,8 @@
 //! `redis`, also called `server`: a script's way to the server.
 
 use smallvec::SmallVec;
+use tracing::Level;
+use tracing::level_filters::LevelFilter;
 
 use super::registration::register_function;
 use super::{Arguments, push_functions, set_text};
@@ -9,7 +11,7 @@ use crate::protocol::number::DoubleText;
 use crate::protocol::{Error, Protocol};
 use crate::scripting::cache::Digest;
 use crate::scripting::from_lua::until_nul;
-use crate::scripting::host::{Host, Server};
+use crate::scripting::host::{Host, LogLine, Server};
 use crate::scripting::to_lua::{ToLua, push_counted_error, push_wrapped};
 use crate::scripting::vm::{Native, Raise, Returns, Stack, Value};
 
@@ -158,7 +160,7 @@ fn sha1hex(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     Ok(1)
 }
 
-fn log(stack: &mut Stack, _: &mut dyn Host) -> Returns {
+fn log(stack: &mut Stack, host: &mut dyn Host) -> Returns {
     if stack.argument_count() < 2 {
         return Err(Error::other("redis.log() requires two arguments or more.").into());
     }
@@ -169,14 +171,15 @@ fn log(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     if !stack.has_room_for(parts.iter().map(|part| part.len()).sum()) {
         return Err(Raise::Memory);
     }
-    // As a field, so that a line break in it cannot pass for another line of the log.
-    let text = String::from_utf8_lossy(&parts.join(&b' ')).into_owned();
-    match level {
-        0 => tracing::trace!(?text, "A script logged"),
-        1 => tracing::debug!(?text, "A script logged"),
-        2 => tracing::info!(?text, "A script logged"),
-        3 => tracing::warn!(?text, "A script logged"),
+    let level = match level {
+        0 => Level::TRACE,
+        1 => Level::DEBUG,
+        2 => Level::INFO,
+        3 => Level::WARN,
         _ => return Err(Error::other("Invalid log level.").into()),
+    };
+    if level <= LevelFilter::current() {
+        host.log(LogLine { level, text: String::from_utf8_lossy(&parts.join(&b' ')).into_owned() });
     }
     Ok(0)
 }

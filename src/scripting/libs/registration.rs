@@ -30,7 +30,13 @@ pub fn register_function(stack: &mut Stack, host: &mut dyn Host) -> Returns {
     if registered.iter().any(|function| function.name.eq_ignore_ascii_case(&name)) {
         return Err(Error::other("Function already exists in the library").into());
     }
-    registered.push(Function { name, description, flags, code: stack.keep(callback) });
+    registered.push(Function {
+        name,
+        description,
+        flags,
+        code: stack.keep(callback),
+        habit: Default::default(),
+    });
     Ok(0)
 }
 

@@ -46,6 +46,13 @@ pub enum Action {
         value: i64,
         saw_len: i64,
     },
+    /// Takes `value` from a number, and pushes it.
+    Withdraw {
+        from: usize,
+        list: usize,
+        value: i64,
+        saw: [i64; 2],
+    },
     Move {
         source: usize,
         destination: Option<usize>,
@@ -82,6 +89,11 @@ impl Model {
             Action::Push { list, value, saw_len } => {
                 self.lists[list].push_back(value);
                 self.lists[list].len() as i64 == saw_len
+            }
+            Action::Withdraw { from, list, value, saw } => {
+                self.numbers[from] -= value;
+                self.lists[list].push_back(value);
+                [self.numbers[from], self.lists[list].len() as i64] == saw
             }
             Action::Move { source, destination, saw } => {
                 let element = self.lists[source].pop_front();

@@ -11,9 +11,21 @@ use crate::support::{Client, Reply, Server};
 
 const TRANSFER: &str =
     "redis.call('DECRBY', ARGV[1], ARGV[3]) return redis.call('INCRBY', ARGV[2], ARGV[3])";
+const PARALLEL: &[&str] = &["--threads", "4", "--shards", "16"];
+const DAWDLE: &str = "for i = 1, 5000 do end";
+
+/// A way to get it wrong, which the clients act out so that the checker can be seen to catch it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fault {
+    None,
+    /// A transfer gives up its first shard before it takes its second.
+    BrokenLock,
+    /// A script that starts again gives up its shard before it has undone its write.
+    BrokenRestart,
+}
 
 fn start() -> Server {
-    Server::with_args(&["--threads", "4", "--shards", "16"])
+    Server::with_args(PARALLEL)
 }
 
 fn number(reply: &Reply) -> i64 {
@@ -76,14 +88,12 @@ fn transfers_never_change_the_total() {
 }
 
 /// Does something at random, and says what it did and saw, unless that had no effect or meaning.
-///
-/// With `has_broken_lock`, a transfer gives up its first shard before it takes its second.
-fn act(client: &mut Client, rng: &mut fastrand::Rng, has_broken_lock: bool) -> Option<Action> {
+fn act(client: &mut Client, rng: &mut fastrand::Rng, fault: Fault) -> Option<Action> {
     let (from, to, value) = (rng.usize(..NUMBERS), rng.usize(..NUMBERS), rng.i64(1..1_000_000));
     let (source, destination) = (rng.usize(..LISTS), rng.usize(..LISTS));
     let transfer = [format!("DECRBY n{from} {value}"), format!("INCRBY n{to} {value}")];
     let mut call = |line: String| client.call(&line);
-    Some(match rng.u32(..10) {
+    Some(match rng.u32(..14) {
         0 => Action::Read { key: from, saw: number(&call(format!("GET n{from}"))) },
         1 => call(format!("MSET n{from} {value} n{to} {value}"))
             .matches("OK")
@@ -91,7 +101,7 @@ fn act(client: &mut Client, rng: &mut fastrand::Rng, has_broken_lock: bool) -> O
         2 | 3 => Action::ReadAll {
             saw: call("MGET n0 n1 n2 n3".into()).items().iter().map(number).collect(),
         },
-        4 if has_broken_lock => {
+        4 if fault == Fault::BrokenLock => {
             Action::Transfer { from, to, value, saw: transfer.map(|line| number(&call(line)))[1] }
         }
         4 => Action::Transfer {
@@ -126,6 +136,34 @@ fn act(client: &mut Client, rng: &mut fastrand::Rng, has_broken_lock: bool) -> O
                 saw: number(&moved),
             })?
         }
+        // Each script is a new one, which is not known to cross shards, and dawdles before it does.
+        9..=11 => {
+            if fault == Fault::BrokenRestart {
+                call(format!("DECRBY n{from} {value}"));
+                call(format!("INCRBY n{from} {value}"));
+            }
+            let script = format!(
+                "EVAL \"redis.call('DECRBY', KEYS[1], {value}) {DAWDLE} return redis.call('INCRBY', 'n{to}', {value})\" 1 n{from}"
+            );
+            let saw = if rng.bool() {
+                number(&call(script))
+            } else {
+                number(&transact(client, &[script]).items()[0])
+            };
+            Action::Transfer { from, to, value, saw }
+        }
+        12 => {
+            let script = format!(
+                "local left = redis.call('DECRBY', 'n{from}', {value}) {DAWDLE} return {{left, redis.call('RPUSH', 'l{source}', {value})}}"
+            );
+            let saw = call(format!("EVAL \"{script}\" 0"));
+            Action::Withdraw {
+                from,
+                list: source,
+                value,
+                saw: [0, 1].map(|at| number(&saw.items()[at])),
+            }
+        }
         _ => {
             let popped = call("BLPOP l0 l1 0.002".into());
             let [list, element] = popped.matches("[_, _]").then(|| popped.items())? else {
@@ -140,17 +178,17 @@ fn act(client: &mut Client, rng: &mut fastrand::Rng, has_broken_lock: bool) -> O
     })
 }
 
-fn record_history(server: &Server, seed: u64, has_broken_lock: bool) -> Vec<Vec<Operation>> {
+fn record_history(server: &Server, seed: u64, fault: Fault) -> Vec<Vec<Operation>> {
     server.client().check("FLUSHALL");
     let clock = AtomicU64::new(0);
     let record = |index: u64| {
         let (mut client, mut rng) = (server.client(), fastrand::Rng::with_seed(seed * 100 + index));
         let once = |_| {
             let began = clock.fetch_add(1, SeqCst);
-            let action = act(&mut client, &mut rng, has_broken_lock)?;
+            let action = act(&mut client, &mut rng, fault)?;
             Some(Operation { began, action, ended: clock.fetch_add(1, SeqCst) })
         };
-        (0..150).filter_map(once).collect()
+        (0..100).filter_map(once).collect()
     };
     thread::scope(|scope| {
         let clients: Vec<_> = (0..6).map(|index| scope.spawn(move || record(index))).collect();
@@ -159,16 +197,36 @@ fn record_history(server: &Server, seed: u64, has_broken_lock: bool) -> Vec<Vec<
 }
 
 #[test]
-fn histories_are_strictly_serializable() {
-    let server = start();
-    for seed in 0..10 {
-        let history = record_history(&server, seed, false);
+fn histories_are_strictly_serializable_and_reach_the_replica_and_the_log_in_that_order() {
+    let mut server = Server::with_args(
+        &[PARALLEL, &["--appendonly", "yes", "--repl-diskless-sync-delay", "0"]].concat(),
+    );
+    let replica = Server::with_args(&["--replicaof", &format!("127.0.0.1 {}", server.port())]);
+    replica.client().await_info("master_link_status", "up");
+    let contents = |server: &Server| {
+        server.client().pipeline(["MGET n0 n1 n2 n3", "LRANGE l0 0 -1", "LRANGE l1 0 -1"])
+    };
+    for seed in 0.. {
+        let history = record_history(&server, seed, Fault::None);
         assert!(is_strictly_serializable(&history), "seed {seed}: {history:#?}");
+        server.client().check("INCR rounds\nWAIT 1 0 -> 1");
+        assert_eq!(contents(&replica), contents(&server), "seed {seed}");
+        if seed >= 5 && server.client().info_number("script_restarts") >= 25 {
+            break;
+        }
+        assert!(seed < 200, "scripts hardly ever met");
     }
+    server.client().check("INCR rounds\nWAITAOF 1 0 0 -> [1, _]");
+    server.restart();
+    assert_eq!(contents(&server), contents(&replica));
 }
 
 #[test]
-fn the_checker_catches_a_broken_lock() {
+fn the_checker_catches_a_broken_lock_and_a_broken_restart() {
     let server = start();
-    assert!((0..100).any(|seed| !is_strictly_serializable(&record_history(&server, seed, true))));
+    for fault in [Fault::BrokenLock, Fault::BrokenRestart] {
+        assert!(
+            (0..100).any(|seed| !is_strictly_serializable(&record_history(&server, seed, fault)))
+        );
+    }
 }

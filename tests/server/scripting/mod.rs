@@ -5,6 +5,7 @@ mod durability;
 mod function;
 mod interpreter;
 mod libraries;
+mod parallel;
 mod rollback;
 mod sandbox;
 mod writes;

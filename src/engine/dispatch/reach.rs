@@ -1,0 +1,96 @@
+//! The turns that a request starts with, and what it learns if it must start again.
+
+use super::batch::Request;
+use crate::engine::actor::Reach;
+use crate::engine::command::{Command, Scope};
+use crate::engine::observe::Counter;
+use crate::engine::runner::Runner;
+use crate::keyspace::{ShardId, ShardSet};
+
+impl Runner<'_> {
+    #[inline]
+    pub(super) fn first_reach(&self, command: &Command, request: &Request<'_>) -> Reach {
+        let own = self.own_reach(command, request);
+        if own.shards.is_empty() && self.may_grow(command) {
+            own.union(self.any_shard().into())
+        } else {
+            own
+        }
+    }
+
+    /// Adds the turns that it takes to serve whoever the command may wake. If one is busy, gives
+    /// up all, and returns what to wait for.
+    #[inline]
+    pub(super) fn reach_for_waiters(
+        &mut self,
+        command: &Command,
+        request: &Request<'_>,
+    ) -> Option<Reach> {
+        loop {
+            let wanted = match command.scope {
+                Scope::Transaction => {
+                    self.shards_to_wake_any(self.session.transaction_reach().shards)
+                }
+                _ => self.shards_to_wake(command, request.args, request.reach.shards),
+            };
+            let held = self.held();
+            if held.covers(wanted.into()) {
+                return None;
+            }
+            if self.shards.try_add(wanted).is_some() {
+                self.release();
+                return Some(held.union(wanted.into()));
+            }
+        }
+    }
+
+    /// Whether the unit may come to need more turns than it starts with.
+    #[inline]
+    pub(super) fn may_grow(&self, command: &Command) -> bool {
+        match command.scope {
+            Scope::Growing => true,
+            Scope::Transaction => {
+                self.session.transaction.as_ref().is_some_and(|transaction| transaction.may_grow)
+            }
+            _ => false,
+        }
+    }
+
+    pub(super) fn begin_attempt(&mut self, command: &Command, request: &Request<'_>) {
+        let own = self.own_reach(command, request);
+        if own != self.engine.everything() {
+            self.open_trial(own);
+        }
+    }
+
+    /// Undoes a unit that has asked to start again. Returns whether it had.
+    #[cold]
+    pub(super) fn abandon_attempt(&mut self) -> bool {
+        let Some(wanted) = self.undo_if_given_up() else { return false };
+        self.session.counters.add(Counter::Restarts, 1);
+        self.lesson = Some(if self.lesson.is_none() { wanted } else { self.engine.everything() });
+        true
+    }
+
+    #[inline]
+    fn own_reach(&self, command: &Command, request: &Request<'_>) -> Reach {
+        let declared = match command.scope {
+            Scope::Transaction => self.session.transaction_reach().union(request.reach),
+            Scope::Growing => request.reach,
+            Scope::Chosen(choose) => return choose(self, request.args).into(),
+            _ => return request.reach,
+        };
+        declared.union(self.lesson.unwrap_or_default())
+    }
+
+    /// A script with no keys still starts with a turn, so that it cannot see the middle of a unit
+    /// that holds them all. It gives that turn up at once, so any will do that is free.
+    fn any_shard(&self) -> ShardSet {
+        let (all, count) = (self.engine.router.all(), self.engine.router.shard_count());
+        let is_free = |&shard: &ShardId| self.engine.shard(shard).is_idle();
+        // Clients begin their search in different places, and so seldom meet.
+        let from_own = all.iter().skip(self.session.client.id.0 as usize % count).chain(all.iter());
+        let shard = self.shards.held().highest().or_else(|| from_own.into_iter().find(is_free));
+        shard.or(all.highest()).expect("there is a shard").into()
+    }
+}

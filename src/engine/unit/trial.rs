@@ -1,0 +1,234 @@
+//! A unit that learns as it runs which turns it needs, as a script does.
+//!
+//! Such a unit is *on trial*. It starts with the shards of its declared keys. At any other it tries
+//! that turn without waiting, which cannot deadlock, and it keeps every turn to its end, which is
+//! two-phase locking. If a turn is busy, the unit is undone and starts again with more, and at the
+//! third attempt with everything, which needs no trial.
+//!
+//! Nobody can tell that it started again. Its changes are recorded for undoing, its effects wait for
+//! its end as any unit's do, and what observers would hear at once is held back here.
+
+use std::mem;
+
+use super::{Ctx, Origin};
+use crate::engine::actor::{Reach, SPINS};
+use crate::engine::command::Command;
+use crate::engine::hub::Engine;
+use crate::engine::observe::{Count, HeldCounts, Sighting};
+use crate::keyspace::ShardSet;
+use crate::protocol::{Args, Error};
+
+/// A unit that has this much to tell observers is better run with everything.
+const MAX_HELD_BYTES: usize = 4 << 20;
+
+/// Why a unit on trial cannot go on. It must be passed to [`Ctx::start_again`].
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub enum Restart {
+    With(Reach),
+    WithEverything,
+}
+
+type Deed = Box<dyn FnOnce(&Engine) + Send>;
+
+/// It outlasts its units for the sake of its buffers.
+#[derive(Default)]
+pub(super) struct Trial {
+    is_open: bool,
+    /// The turns that the unit asked for. It may hold more, left over from its batch.
+    own: Reach,
+    /// The engine's count of exclusive units, when the unit last knew that none was running.
+    exclusive_units: u64,
+    pub has_told_time: bool,
+    next_attempt: Option<Reach>,
+    counts: HeldCounts,
+    sightings: Vec<Sighting<'static>>,
+    deeds: Vec<Deed>,
+    held_bytes: usize,
+}
+
+impl Ctx<'_> {
+    /// Puts the unit on trial, before its first command. It holds at least one turn.
+    pub(in crate::engine) fn open_trial(&mut self, own: Reach) {
+        // Another worker may have run on these shards since the last reading.
+        self.read_clock();
+        self.begin_rollback();
+        let trial = &mut self.trial;
+        (trial.is_open, trial.own, trial.has_told_time) = (true, own, false);
+        trial.exclusive_units = self.engine.exclusive_units();
+    }
+
+    /// Whether the unit may yet have to start again.
+    #[inline]
+    pub fn is_on_trial(&self) -> bool {
+        self.trial.is_open
+    }
+
+    /// Gives up the turns that the unit did not ask for, unless it is too far along for that.
+    #[inline]
+    pub fn narrow(&mut self) {
+        if self.origin == Origin::Client {
+            self.shards.keep_only(self.trial.own.shards);
+            self.broker.take_if(|_| !self.trial.own.broker);
+        }
+    }
+
+    /// Before a script: takes every turn, and so ends the trial.
+    pub fn widen(&mut self) -> Result<(), Restart> {
+        if !self.trial.is_open {
+            return Ok(());
+        }
+        let everything = self.engine.everything();
+        if self.origin == Origin::Client {
+            // It has done nothing yet, so no reading of the clock binds it.
+            self.add_turns(everything)?;
+            self.read_clock();
+            self.keep_changes();
+        } else {
+            self.extend(everything)?;
+        }
+        self.close_trial();
+        Ok(())
+    }
+
+    /// Takes whatever a nested command needs, if the unit is on trial. Otherwise it has that already.
+    #[inline]
+    pub fn reach_for(&mut self, command: &Command, args: Args) -> Result<(), Restart> {
+        if !self.trial.is_open {
+            return Ok(());
+        }
+        // A refusal goes into the ACL log, which cannot be undone either.
+        if !command.is_reversible() || !self.is_permitted(command, args) {
+            return Err(Restart::WithEverything);
+        }
+        let own = self.engine.reach_of(command, args, |_, _| {});
+        let mut wanted = own;
+        loop {
+            if !self.held().covers(wanted) {
+                self.extend(wanted)?;
+            }
+            wanted = self.shards_to_wake(command, args, own.shards).into();
+            if self.held().covers(wanted) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Gives the unit up. The command must fail with the result, which no client will see.
+    pub fn start_again(&mut self, restart: Restart) -> Error {
+        assert!(self.trial.is_open, "only a unit on trial can start again");
+        self.trial.next_attempt = Some(match restart {
+            Restart::With(reach) => reach,
+            Restart::WithEverything => self.engine.everything(),
+        });
+        Error::fixed("ERR The unit will start again")
+    }
+
+    /// Does something that cannot be undone: now, or when the unit is sure not to start again.
+    /// `bytes` is about how much `deed` holds.
+    pub fn do_once(&mut self, bytes: usize, deed: impl FnOnce(&Engine) + Send + 'static) {
+        if self.trial.is_open {
+            self.trial.held_bytes += bytes + size_of_val(&deed) + size_of::<Deed>();
+            self.trial.deeds.push(Box::new(deed));
+        } else {
+            deed(self.engine);
+        }
+    }
+
+    /// A unit that can run for long must ask this now and then, and if so start again with everything.
+    pub fn holds_back_too_much(&self) -> bool {
+        self.trial.held_bytes > MAX_HELD_BYTES
+    }
+
+    /// Adds to the statistics, once.
+    #[inline]
+    pub(in crate::engine) fn count(&mut self, count: Count) {
+        if self.trial.is_open {
+            self.trial.counts.record(count);
+        } else {
+            self.session.counters.record(count);
+        }
+    }
+
+    pub(super) fn show(&mut self, sighting: Sighting<'_>) {
+        if self.trial.is_open {
+            self.trial.held_bytes += sighting.size_bytes();
+            self.trial.sightings.push(sighting.into_owned());
+        } else {
+            self.engine.monitors.show(&self.session.client, &[sighting]);
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_given_up(&self) -> bool {
+        self.trial.next_attempt.is_some()
+    }
+
+    /// If the unit was given up, removes every trace of it, and returns the turns to start again with.
+    #[inline]
+    pub(in crate::engine) fn undo_if_given_up(&mut self) -> Option<Reach> {
+        let reach = self.trial.next_attempt.take()?;
+        self.roll_back();
+        self.trial = Trial::default();
+        self.session.effects.in_arrears = ShardSet::EMPTY;
+        self.commit();
+        Some(reach)
+    }
+
+    /// Tells observers what was held back. One unit's lines reach a monitor together.
+    pub(super) fn close_trial(&mut self) {
+        let trial = &mut self.trial;
+        trial.is_open = false;
+        trial.counts.drain_into(&self.session.counters);
+        if mem::take(&mut trial.held_bytes) > 0 {
+            self.engine.monitors.show(&self.session.client, &mem::take(&mut trial.sightings));
+            mem::take(&mut trial.deeds).into_iter().for_each(|deed| deed(self.engine));
+        }
+    }
+
+    /// Takes further turns, if the unit can carry on as though it had held them from its start.
+    fn extend(&mut self, wanted: Reach) -> Result<(), Restart> {
+        let before = self.held();
+        self.add_turns(wanted)?;
+        // With no turn, nothing kept out a change of settings, role or libraries.
+        let is_first = before == Reach::NOTHING;
+        if is_first && self.engine.exclusive_units() != self.trial.exclusive_units {
+            return Err(Restart::With(self.held()));
+        }
+        if is_first && !self.trial.has_told_time {
+            self.read_clock();
+        } else if !self.catch_up_with(wanted.shards.without(before.shards)) {
+            return Err(Restart::With(self.held()));
+        }
+        Ok(())
+    }
+
+    fn add_turns(&mut self, wanted: Reach) -> Result<(), Restart> {
+        let busy = self.shards.try_add(wanted.shards);
+        busy.inspect(|&shard| self.session.counters.record_wait(shard));
+        if busy.is_none() && wanted.broker && self.broker.is_none() {
+            self.broker = self.engine.broker.try_turn_soon(SPINS);
+        }
+        let held = self.held();
+        if held.covers(wanted) { Ok(()) } else { Err(Restart::With(held.union(wanted))) }
+    }
+
+    /// Time must not run backwards from one unit to the next. If a later unit has changed these
+    /// shards, this one's time moves up to it, unless that could contradict what it has seen.
+    fn catch_up_with(&mut self, shards: ShardSet) -> bool {
+        let changed_at_us = shards.iter().map(|shard| self.shards.get(shard).changed_at_us).max();
+        let Some(latest_us) = changed_at_us.filter(|&at_us| at_us > self.now_us) else {
+            return true;
+        };
+        let clock = &self.engine.clock;
+        if latest_us > clock.unix_us(clock.tick()) {
+            // The system's clock has been set back since.
+            return true;
+        }
+        let is_unnoticed = !self.trial.has_told_time && latest_us / 1000 == self.now_ms;
+        if is_unnoticed {
+            self.now_us = latest_us;
+        }
+        is_unnoticed
+    }
+}
