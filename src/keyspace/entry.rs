@@ -97,6 +97,15 @@ impl Entry {
         self.rebuild(key, self.payload(), self.expires_at_ms())
     }
 
+    /// Like [`Entry::with_key`], but it takes all its memory now, and shares none.
+    pub fn copy_as(&self, key: &[u8]) -> Self {
+        let mut copy = self.with_key(key);
+        if copy.value().is_some() {
+            copy.value_mut().unshare();
+        }
+        copy
+    }
+
     #[inline]
     pub fn key(&self) -> &[u8] {
         let header = self.header();

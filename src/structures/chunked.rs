@@ -1,14 +1,17 @@
 //! A vector in chunks of one size. Growing it never moves more than a chunk, and at most a chunk is
 //! spare, where a plain vector of millions would pause to move and then stand half empty.
+//! A clone shares the chunks.
 
 use std::mem;
 use std::ops::{Index, IndexMut};
+
+use super::piece::Piece;
 
 const CHUNK_LEN: usize = if cfg!(test) { 4 } else { 64 };
 
 /// Invariant: no chunk is empty, and all but the last are full.
 #[derive(Clone)]
-pub struct Chunked<T>(Vec<Vec<T>>);
+pub struct Chunked<T>(Vec<Piece<T>>);
 
 impl<T> Default for Chunked<T> {
     fn default() -> Self {
@@ -27,14 +30,20 @@ impl<T> Chunked<T> {
 
     pub fn push(&mut self, item: T) {
         match self.0.last_mut() {
-            Some(last) if last.len() < CHUNK_LEN => last.push(item),
-            _ => self.0.push(vec![item]),
+            Some(last) if last.len() < CHUNK_LEN => last.to_mut().push(item),
+            _ => self.0.push(vec![item].into()),
         }
+    }
+
+    /// Every item, for changing. No chunk is left shared.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().flat_map(|chunk| chunk.to_mut())
     }
 
     /// Removes an item by moving the last one into its place.
     pub fn swap_remove(&mut self, index: usize) -> T {
-        let last = self.0.last_mut().and_then(Vec::pop).expect("the index is in use");
+        let last =
+            self.0.last_mut().and_then(|last| last.to_mut().pop()).expect("the index is in use");
         self.0.pop_if(|chunk| chunk.is_empty());
         if index == self.len() { last } else { mem::replace(&mut self[index], last) }
     }
@@ -52,7 +61,7 @@ impl<T> Index<usize> for Chunked<T> {
 impl<T> IndexMut<usize> for Chunked<T> {
     #[inline]
     fn index_mut(&mut self, index: usize) -> &mut T {
-        &mut self.0[index / CHUNK_LEN][index % CHUNK_LEN]
+        &mut self.0[index / CHUNK_LEN].to_mut()[index % CHUNK_LEN]
     }
 }
 

@@ -10,7 +10,7 @@ use super::thin::Thin;
 
 const HEADER_LEN: usize = 8;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Intset(Thin);
 
 impl Intset {
@@ -102,6 +102,13 @@ impl Intset {
 
     fn values(&self) -> &[u8] {
         &self.0[HEADER_LEN..]
+    }
+}
+
+/// A compact value is always copied, so that every copy is charged for.
+impl Clone for Intset {
+    fn clone(&self) -> Self {
+        Self(Thin::new(&self.0))
     }
 }
 

@@ -9,6 +9,8 @@ pub mod hyperloglog;
 pub mod intset;
 pub mod lcs;
 pub mod listpack;
+mod piece;
+pub mod piece_map;
 pub mod radix;
 pub mod rank_tree;
 pub mod shared;

@@ -128,6 +128,11 @@ impl<V> RadixTree<V> {
         self.range(Unbounded, Unbounded)
     }
 
+    /// Every value, in no order, for changing. Nothing is left shared with a clone.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.nodes.iter_mut().filter_map(|node| node.value.as_mut())
+    }
+
     /// The values of the keys within the bounds, in key order. Each kind of seek is one step of
     /// a range: the greatest key below `k` is `range(Unbounded, Excluded(k)).next_back()`.
     pub fn range(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Values<'_, V> {

@@ -10,11 +10,13 @@
 //! - A child's `first` is a copy of the least item below it, never of an item that has been
 //!   removed. Items may therefore point to data that dies with them.
 //! - A node's buffer follows its length in small steps, so a half-full node wastes little.
+//! - A clone shares the nodes. A change copies those on its way from the root.
 
 use std::ops::Range;
 use std::{mem, slice};
 
 use super::cache::prefetch;
+use super::piece::Piece;
 
 /// Tests use narrow nodes, so that a few thousand items make a deep tree.
 const MAX_WIDTH: usize = if cfg!(test) { 16 } else { 64 };
@@ -22,16 +24,19 @@ const MIN_WIDTH: usize = MAX_WIDTH / 4;
 const GROWTH_STEP: usize = MAX_WIDTH / 8;
 const CACHE_LINE_BYTES: usize = 64;
 
+#[derive(Clone)]
 pub struct RankTree<T> {
     root: Node<T>,
     len: usize,
 }
 
+#[derive(Clone)]
 enum Node<T> {
-    Leaf(Vec<T>),
-    Branch(Vec<Child<T>>),
+    Leaf(Piece<T>),
+    Branch(Piece<Child<T>>),
 }
 
+#[derive(Clone)]
 struct Child<T> {
     first: T,
     len: usize,
@@ -40,7 +45,7 @@ struct Child<T> {
 
 impl<T> Default for RankTree<T> {
     fn default() -> Self {
-        Self { root: Node::Leaf(Vec::new()), len: 0 }
+        Self { root: Node::Leaf(Piece::default()), len: 0 }
     }
 }
 
@@ -54,8 +59,8 @@ impl<T: Ord + Clone> RankTree<T> {
     pub fn insert(&mut self, item: T) {
         self.len += 1;
         if let Some(upper) = self.root.insert(item) {
-            let lower = mem::replace(&mut self.root, Node::Leaf(Vec::new()));
-            self.root = Node::Branch(vec![Child::new(lower), Child::new(upper)]);
+            let lower = mem::replace(&mut self.root, Node::Leaf(Piece::default()));
+            self.root = Node::Branch(vec![Child::new(lower), Child::new(upper)].into());
         }
     }
 
@@ -65,7 +70,7 @@ impl<T: Ord + Clone> RankTree<T> {
         if let Node::Branch(children) = &mut self.root
             && children.len() == 1
         {
-            self.root = children.remove(0).node;
+            self.root = children.to_mut().remove(0).node;
         }
         Some(removed)
     }
@@ -126,8 +131,12 @@ impl<T: Ord + Clone> Node<T> {
     /// Returns this node's upper half, if it had to split.
     fn insert(&mut self, item: T) -> Option<Self> {
         match self {
-            Self::Leaf(items) => insert_at(items, search_leaf(items, |other| *other < item), item),
+            Self::Leaf(items) => {
+                let index = search_leaf(items, |other| *other < item);
+                insert_at(items.to_mut(), index, item);
+            }
             Self::Branch(children) => {
+                let children = children.to_mut();
                 let index = search_branch(children, |first| *first < item);
                 let child = &mut children[index];
                 if index == 0 && item < child.first {
@@ -147,9 +156,10 @@ impl<T: Ord + Clone> Node<T> {
         match self {
             Self::Leaf(items) => {
                 let index = search_leaf(items, |other| other < item);
-                (items.get(index)? == item).then(|| remove_at(items, index))
+                (items.get(index)? == item).then(|| remove_at(items.to_mut(), index))
             }
             Self::Branch(children) => {
+                let children = children.to_mut();
                 let index = search_branch(children, |first| first <= item);
                 let child = &mut children[index];
                 let removed = child.node.remove(item)?;
@@ -167,15 +177,17 @@ impl<T: Ord + Clone> Node<T> {
 
     fn split_if_full(&mut self) -> Option<Self> {
         (self.width() >= MAX_WIDTH).then(|| match self {
-            Self::Leaf(items) => Self::Leaf(split_in_half(items)),
-            Self::Branch(children) => Self::Branch(split_in_half(children)),
+            Self::Leaf(items) => Self::Leaf(split_in_half(items.to_mut()).into()),
+            Self::Branch(children) => Self::Branch(split_in_half(children.to_mut()).into()),
         })
     }
 
     fn append(&mut self, sibling: Self) {
         match (self, sibling) {
-            (Self::Leaf(items), Self::Leaf(more)) => append(items, more),
-            (Self::Branch(children), Self::Branch(more)) => append(children, more),
+            (Self::Leaf(items), Self::Leaf(more)) => append(items.to_mut(), more.into_vec()),
+            (Self::Branch(children), Self::Branch(more)) => {
+                append(children.to_mut(), more.into_vec())
+            }
             _ => unreachable!("siblings are at the same depth"),
         }
     }
@@ -188,7 +200,7 @@ impl<T> Node<T> {
             Self::Leaf(items) => return (items, rank),
             Self::Branch(children) => children,
         };
-        for child in children {
+        for child in children.iter() {
             if rank < child.len {
                 return child.node.leaf_at(rank);
             }
@@ -311,7 +323,7 @@ mod tests {
         assert!(node.width() < MAX_WIDTH);
         let Node::Branch(children) = node else { return (0, node.width()) };
         let height = check(&children[0].node).0;
-        for child in children {
+        for child in children.iter() {
             assert!(child.node.width() >= MIN_WIDTH);
             assert_eq!(child.node.first(), Some(&child.first));
             assert_eq!(check(&child.node), (height, child.len));
@@ -323,6 +335,7 @@ mod tests {
     fn behaves_like_a_sorted_vec() {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut tree, mut model) = (RankTree::default(), Vec::new());
+        let mut earlier = (tree.clone(), model.clone());
         for insert_percent in [90, 50, 0, 0, 70, 10] {
             for step in 0..12_000 {
                 let item = rng.u32(..3000);
@@ -340,6 +353,8 @@ mod tests {
                 assert_eq!(rank, model.partition_point(|&other| other < item));
                 assert_eq!(tree.first(), model.first());
                 if step % 200 == 0 {
+                    assert!(earlier.0.range(0..earlier.1.len()).eq(&earlier.1));
+                    earlier = (tree.clone(), model.clone());
                     assert_eq!(check(&tree.root).1, model.len());
                     let ranks = rank..rng.usize(rank..=model.len());
                     assert!(tree.range(ranks.clone()).eq(&model[ranks.clone()]));

@@ -19,6 +19,11 @@ impl<T: Clone> Shared<T> {
         !self.0.is_unique()
     }
 
+    /// Copies the contents if a clone has them too.
+    pub fn unshare(&mut self) {
+        Arc::make_mut(&mut self.0);
+    }
+
     pub fn into_inner(self) -> T {
         Arc::unwrap_or_clone(self.0)
     }

@@ -22,6 +22,7 @@ use crate::structures::shared::Shared;
 /// Anything but a small string, which is just bytes in its key's entry.
 ///
 /// A clone is always cheap: it copies a compact collection, and shares whatever can be large.
+/// A change to a shared collection then copies its directory and the pieces that it touches.
 #[derive(Clone)]
 pub enum Value {
     String(Str),
@@ -98,6 +99,18 @@ impl Value {
         }
     }
 
+    /// Copies whatever is shared with a clone, so that no later change has more to copy.
+    pub fn unshare(&mut self) {
+        match self {
+            Self::String(string) => string.unshare(),
+            Self::List(list) => list.unshare(),
+            Self::Set(set) => set.unshare(),
+            Self::Hash(hash) => hash.unshare(),
+            Self::SortedSet(zset) => zset.unshare(),
+            Self::Stream(stream) => Stream::unshare(stream),
+        }
+    }
+
     /// The bytes that the value owns beyond its own size.
     pub fn memory_usage(&self) -> usize {
         match self {
@@ -159,6 +172,12 @@ impl View<'_> {
             Self::Stream(stream) => stream.len(),
         }
     }
+}
+
+/// The sum of `count` sizes, judged from the first few hundred.
+fn estimate_sum(count: usize, sizes: impl Iterator<Item = usize>) -> usize {
+    const SAMPLES: usize = 256;
+    sizes.take(SAMPLES).sum::<usize>() * count / count.clamp(1, SAMPLES)
 }
 
 /// One of the types inside a [`Value`], so that a command can ask for a key by the type it needs.

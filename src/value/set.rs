@@ -4,6 +4,7 @@
 
 use std::ops::Deref;
 
+use super::estimate_sum;
 use super::trail::{Recorder, Span};
 use crate::structures::intset::Intset;
 use crate::structures::listpack::{Element, Listpack};
@@ -160,13 +161,11 @@ impl Set {
 
     /// The bytes that the set owns. A large set's members are estimated from a sample.
     pub fn memory_usage(&self) -> usize {
-        const SAMPLES: usize = 256;
         match &self.0 {
             Form::Ints(ints) => ints.memory_usage(),
             Form::Packed(pack) => size_of::<Listpack>() + pack.memory_usage(),
             Form::Hashed(table) => {
-                let sampled: usize = table.iter().take(SAMPLES).map(|m| m.0.memory_usage()).sum();
-                let members = sampled * table.len() / table.len().clamp(1, SAMPLES);
+                let members = estimate_sum(table.len(), table.iter().map(|m| m.0.memory_usage()));
                 Shared::<Members>::BYTES + table.memory_usage() + members
             }
         }
@@ -257,6 +256,12 @@ impl Set {
         }
         self.iter().for_each(visit);
         None
+    }
+
+    pub(super) fn unshare(&mut self) {
+        if let Form::Hashed(members) = &mut self.0 {
+            members.table.iter_mut().for_each(|member| _ = member.0.to_mut());
+        }
     }
 
     pub(super) fn is_compact(&self) -> bool {

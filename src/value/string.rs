@@ -62,6 +62,10 @@ impl Str {
         self.bytes.is_shared()
     }
 
+    pub(super) fn unshare(&mut self) {
+        self.bytes.unshare();
+    }
+
     pub(super) fn is_compact(&self) -> bool {
         self.len() <= MAX_COMPACT_BYTES
     }

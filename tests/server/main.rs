@@ -12,6 +12,7 @@ mod command_table;
 mod concurrency;
 mod config;
 mod connection;
+mod copy;
 mod crash;
 mod digest;
 mod dump;

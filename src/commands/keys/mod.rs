@@ -137,7 +137,8 @@ fn change_name(ctx: &mut Ctx, old: &[u8], new: &[u8]) {
     ctx.relocate(old, (ctx.session.db, new), ["rename_from", "rename_to"].map(Event::generic));
 }
 
-/// The two keys share one value until either changes it.
+/// The copy is a real one. If it shared the value, a later change that is allowed above
+/// `maxmemory`, such as HDEL, would be the one to take the memory.
 fn copy(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (source, destination) = (args[1], args[2]);
     let (mut db, mut may_replace) = (ctx.session.db, false);
@@ -152,9 +153,9 @@ fn copy(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if db == ctx.session.db && source == destination {
         return Err(SAME_OBJECT);
     }
-    let copy = ctx.entry(source).map(|entry| entry.with_key(destination));
-    let copy =
-        copy.filter(|_| may_replace || ctx.in_db(db, |ctx| ctx.inspect(destination).is_none()));
+    let may_copy = ctx.entry(source).is_some()
+        && (may_replace || ctx.in_db(db, |ctx| ctx.inspect(destination).is_none()));
+    let copy = ctx.peek(source).filter(|_| may_copy).map(|entry| entry.copy_as(destination));
     out.integer(copy.is_some().into());
     if let Some(mut copy) = copy {
         copy.set_usage(ctx.usage_clock().fresh());

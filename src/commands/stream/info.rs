@@ -38,8 +38,8 @@ fn summarize_pending(out: &mut dyn Reply, group: &Group) {
     let pending = group.pending();
     out.array(4);
     out.count(pending.len());
-    for end in [pending.first_key_value(), pending.last_key_value()] {
-        out.bulk_or_null(end.map(|(id, _)| id.text()).as_deref());
+    for end in [pending.keys().next(), pending.keys().next_back()] {
+        out.bulk_or_null(end.map(|id| id.text()).as_deref());
     }
     if pending.is_empty() {
         return out.null_array();

@@ -13,6 +13,7 @@
 //! - No operation moves more than two segments' items, so there is no pause to rehash.
 //! - Items are laid out in order of position whatever the table's size. A scan's cursor is simply
 //!   a position, so it survives any growth or shrinkage and never repeats an item.
+//! - A clone shares the segments. Each is copied only if one side then changes it.
 //! - Each table scrambles hashes with its own salt. Otherwise copying one table into another, in
 //!   order, would pile every item onto one bucket after another.
 
@@ -140,6 +141,11 @@ impl<T: Hashed> Table<T> {
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.segments.iter().flat_map(Segment::items)
+    }
+
+    /// Every item, for changes that keep its hash. No segment is left shared.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.segments.iter_mut().flat_map(Segment::items_mut)
     }
 
     /// Visits the few items at and just after `cursor`, and returns the cursor that follows them.
@@ -320,7 +326,7 @@ impl<T> Index<Slot> for Table<T> {
 impl<T> IndexMut<Slot> for Table<T> {
     #[inline]
     fn index_mut(&mut self, at: Slot) -> &mut T {
-        let bucket = &mut self.segments[at.segment as usize].buckets[at.bucket as usize];
+        let bucket = &mut self.segments[at.segment as usize].buckets.to_mut()[at.bucket as usize];
         bucket.slots[at.slot as usize].as_mut().expect("the slot is in use")
     }
 }

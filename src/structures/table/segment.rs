@@ -10,6 +10,8 @@
 
 use std::array;
 
+use crate::structures::piece::Piece;
+
 pub(super) const SLOTS: usize = 7;
 
 /// Where a hash belongs: its place in the table's order, and its tag.
@@ -61,7 +63,7 @@ impl<T> Bucket<T> {
 /// Holds the items whose positions share their top `depth` bits with `start`.
 #[derive(Clone)]
 pub(super) struct Segment<T> {
-    pub buckets: Box<[Bucket<T>]>,
+    pub buckets: Piece<Bucket<T>>,
     pub len: usize,
     pub start: u32,
     pub depth: u32,
@@ -76,7 +78,8 @@ impl<T> Segment<T> {
         let needed = (len * 3).div_ceil(SLOTS * 2).max(1);
         let power = needed.next_power_of_two();
         let buckets = if needed <= power / 4 * 3 { power / 4 * 3 } else { power };
-        Self { buckets: (0..buckets).map(|_| Bucket::empty()).collect(), len: 0, start, depth }
+        let buckets: Vec<_> = (0..buckets).map(|_| Bucket::empty()).collect();
+        Self { buckets: buckets.into(), len: 0, start, depth }
     }
 
     pub fn is_full(&self) -> bool {
@@ -140,7 +143,7 @@ impl<T> Segment<T> {
     pub fn insert(&mut self, probe: Probe, item: T) -> (usize, usize) {
         let mut index = self.home(probe.position);
         loop {
-            let bucket = &mut self.buckets[index];
+            let bucket = &mut self.buckets.to_mut()[index];
             if let Some(slot) = bucket.tagged(0).next() {
                 bucket.control[slot] = probe.tag;
                 bucket.slots[slot] = Some(item);
@@ -155,12 +158,13 @@ impl<T> Segment<T> {
     pub fn remove(&mut self, probe: Probe, index: usize, slot: usize) -> T {
         let mut passed = self.home(probe.position);
         while passed != index {
-            self.buckets[passed].count_overflow(-1);
+            self.buckets.to_mut()[passed].count_overflow(-1);
             passed = self.after(passed);
         }
         self.len -= 1;
-        self.buckets[index].control[slot] = 0;
-        self.buckets[index].slots[slot].take().expect("the slot is in use")
+        let bucket = &mut self.buckets.to_mut()[index];
+        bucket.control[slot] = 0;
+        bucket.slots[slot].take().expect("the slot is in use")
     }
 
     pub fn items(&self) -> impl Iterator<Item = &T> {
@@ -168,12 +172,12 @@ impl<T> Segment<T> {
     }
 
     pub fn items_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.buckets.iter_mut().flat_map(|bucket| bucket.slots.iter_mut().flatten())
+        self.buckets.to_mut().iter_mut().flat_map(|bucket| bucket.slots.iter_mut().flatten())
     }
 
     /// Takes every item out, leaving a segment with no buckets that must be replaced.
     pub fn drain(&mut self) -> impl Iterator<Item = T> + use<T> {
-        let buckets = std::mem::take(&mut self.buckets);
+        let buckets = std::mem::take(&mut self.buckets).into_vec();
         buckets.into_iter().flat_map(|bucket| bucket.slots.into_iter().flatten())
     }
 }

@@ -25,6 +25,7 @@ fn behaves_like_a_set_while_growing_and_shrinking() {
     let mut rng = fastrand::Rng::with_seed(4);
     let (mut table, mut model) = (Table::default(), HashSet::new());
     for percent_inserts in [90, 50, 2, 80, 0] {
+        let earlier = (table.clone(), model.clone());
         for _ in 0..40_000 {
             let item = rng.u64(..12_000);
             let found = table.find(item.hash_code(), |&found| found == item);
@@ -37,6 +38,7 @@ fn behaves_like_a_set_while_growing_and_shrinking() {
             }
         }
         assert_eq!(table.len(), model.len());
+        assert_eq!(earlier.0.iter().copied().collect::<HashSet<_>>(), earlier.1);
         assert_eq!(table.iter().copied().collect::<HashSet<_>>(), model);
     }
 }

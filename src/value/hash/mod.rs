@@ -256,6 +256,15 @@ impl Hash {
         names
     }
 
+    pub(super) fn unshare(&mut self) {
+        let Form::Extended(extended) = &mut self.0 else { return };
+        let Extended { fields, deadlines } = &mut **extended;
+        deadlines.iter_mut().for_each(SortedSet::unshare);
+        if let Fields::Table(table) = fields {
+            table.unshare();
+        }
+    }
+
     pub(super) fn is_compact(&self) -> bool {
         matches!(self.fields(), Fields::Packed(_))
     }

@@ -1,7 +1,7 @@
 //! The fields of a large hash: a table of records, one allocation each.
 //!
 //! ```text
-//! table slot ──▶ │ len: u32 │ name length: u32 │ name … │ value … │
+//! table slot ──▶ │ header │ name length: u32 │ name … │ value … │
 //! ```
 
 use std::mem;
@@ -43,7 +43,7 @@ impl FieldTable {
         let record = &mut self.records[slot];
         if record.parts().1.len() == value.len() && !self.recorder.is_on() {
             let start = record.0.len() - value.len();
-            record.0[start..].copy_from_slice(value);
+            record.0.to_mut()[start..].copy_from_slice(value);
         } else {
             let old = mem::replace(record, Record::new(name, value));
             self.record_bytes += record.0.memory_usage();
@@ -56,6 +56,10 @@ impl FieldTable {
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let removed = self.records.remove(HashCode::of(name), |record| record.parts().0 == name);
         removed.map(|record| self.retire(record)).is_some()
+    }
+
+    pub(super) fn unshare(&mut self) {
+        self.records.iter_mut().for_each(|record| _ = record.0.to_mut());
     }
 
     /// Puts back a record that was replaced or removed.

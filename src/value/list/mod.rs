@@ -13,6 +13,7 @@ use std::{iter, mem};
 use either::Either;
 
 use self::chain::{Chain, Node};
+use super::estimate_sum;
 use super::trail::{Recorder, Span};
 use crate::structures::listpack::{Element, Listpack, Offset};
 use crate::structures::shared::Shared;
@@ -140,9 +141,10 @@ impl List {
         matches!(&self.0, Form::Chained(large) if large.is_shared())
     }
 
-    /// The bytes that the list owns.
+    /// The bytes that the list owns. A long list's nodes are estimated from a sample.
     pub fn memory_usage(&self) -> usize {
-        self.spine_bytes() + self.nodes().map(Listpack::memory_usage).sum::<usize>()
+        let count = if let Form::Chained(chain) = &self.0 { chain.nodes.len() } else { 1 };
+        self.spine_bytes() + estimate_sum(count, self.nodes().map(Listpack::memory_usage))
     }
 
     /// The bytes that a clone does not share, once one end of the list has changed.
@@ -245,6 +247,12 @@ impl List {
         }
         self.pack_if_within(limit.halved());
         removed
+    }
+
+    pub(super) fn unshare(&mut self) {
+        if let Form::Chained(chain) = &mut self.0 {
+            chain.nodes.iter_mut().for_each(Node::unshare);
+        }
     }
 
     pub(super) fn is_compact(&self) -> bool {

@@ -9,7 +9,7 @@
 //! its ID. [`Group::set_pending`] alone changes the three, together.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -18,6 +18,8 @@ use either::Either;
 
 use super::log::MAX_COUNT;
 use super::{Log, StreamId};
+use crate::structures::piece_map::{PieceMap, PieceSet};
+use crate::value::estimate_sum;
 
 pub type ConsumerName = Arc<[u8]>;
 /// When a consumer was last seen, and last active.
@@ -88,15 +90,15 @@ pub struct Consumer {
     pub seen_at_ms: u64,
     /// When it last did so with success.
     pub active_at_ms: Option<u64>,
-    pending: BTreeSet<StreamId>,
+    pending: PieceSet<StreamId>,
 }
 
 impl Consumer {
-    pub fn new(seen_at_ms: u64, active_at_ms: Option<u64>, pending: BTreeSet<StreamId>) -> Self {
+    pub fn new(seen_at_ms: u64, active_at_ms: Option<u64>, pending: PieceSet<StreamId>) -> Self {
         Self { seen_at_ms, active_at_ms, pending }
     }
 
-    pub fn pending(&self) -> &BTreeSet<StreamId> {
+    pub fn pending(&self) -> &PieceSet<StreamId> {
         &self.pending
     }
 
@@ -144,10 +146,10 @@ impl Position {
 #[derive(Clone)]
 pub struct Group {
     position: Position,
-    pending: BTreeMap<StreamId, Pending>,
-    consumers: BTreeMap<ConsumerName, Consumer>,
+    pending: PieceMap<StreamId, Pending>,
+    consumers: PieceMap<ConsumerName, Consumer>,
     /// Kept only once somebody has asked for the idlest entry.
-    by_idleness: Option<BTreeSet<Idleness>>,
+    by_idleness: Option<PieceSet<Idleness>>,
     releases: u64,
 }
 
@@ -172,7 +174,7 @@ impl Group {
         for (name, mut consumer) in consumers {
             let ids = mem::take(&mut consumer.pending);
             group.consumers.insert(name.clone(), consumer).is_none().then_some(())?;
-            for id in ids {
+            for &id in ids.iter() {
                 match unowned.remove(&id)? {
                     (0, deliveries) if *name == *NOBODY => _ = group.release(id, deliveries),
                     (at_ms, deliveries) => _ = group.assign(id, &name, at_ms, deliveries),
@@ -195,7 +197,7 @@ impl Group {
             .collect();
         for (&id, pending) in &self.pending {
             if let Owner::Released { .. } = pending.owner {
-                let stand_in = || Cow::Owned(Consumer::new(0, None, BTreeSet::new()));
+                let stand_in = || Cow::Owned(Consumer::new(0, None, PieceSet::default()));
                 stored.entry(NOBODY).or_insert_with(stand_in).to_mut().pending.insert(id);
             }
         }
@@ -206,11 +208,11 @@ impl Group {
         self.position
     }
 
-    pub fn pending(&self) -> &BTreeMap<StreamId, Pending> {
+    pub fn pending(&self) -> &PieceMap<StreamId, Pending> {
         &self.pending
     }
 
-    pub fn consumers(&self) -> &BTreeMap<ConsumerName, Consumer> {
+    pub fn consumers(&self) -> &PieceMap<ConsumerName, Consumer> {
         &self.consumers
     }
 
@@ -257,7 +259,7 @@ impl Group {
             return self.consumers.remove(name).map(|consumer| consumer.times());
         };
         let Some(consumer) = self.consumers.get_mut(name) else {
-            let consumer = Consumer::new(seen_at_ms, active_at_ms, BTreeSet::new());
+            let consumer = Consumer::new(seen_at_ms, active_at_ms, PieceSet::default());
             self.consumers.insert(name.into(), consumer);
             return None;
         };
@@ -308,6 +310,12 @@ impl Group {
         old
     }
 
+    pub(super) fn unshare(&mut self) {
+        self.pending.unshare();
+        self.by_idleness.iter_mut().for_each(PieceSet::unshare);
+        self.consumers.values_mut().for_each(|consumer| consumer.pending.unshare());
+    }
+
     pub(super) fn memory_usage(&self) -> usize {
         let index_bytes = if self.by_idleness.is_some() { size_of::<Idleness>() } else { 0 };
         let record_bytes = size_of::<Pending>() + 2 * size_of::<StreamId>() + index_bytes;
@@ -315,10 +323,10 @@ impl Group {
             |name: &ConsumerName| name.len() + size_of::<(ConsumerName, Consumer)>();
         // B-tree nodes that are filled in order stay about half empty.
         2 * self.pending.len() * record_bytes
-            + self.consumers.keys().map(consumer_bytes).sum::<usize>()
+            + estimate_sum(self.consumers.len(), self.consumers.keys().map(consumer_bytes))
     }
 
-    fn ids_of(&mut self, owner: &Owner) -> Option<&mut BTreeSet<StreamId>> {
+    fn ids_of(&mut self, owner: &Owner) -> Option<&mut PieceSet<StreamId>> {
         let Owner::Consumer(name) = owner else { return None };
         Some(&mut self.consumers.get_mut(name)?.pending)
     }

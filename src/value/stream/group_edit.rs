@@ -96,6 +96,7 @@ impl<'a> GroupEdit<'a> {
     /// Returns whether the entry was pending.
     pub fn acknowledge(&mut self, id: StreamId) -> bool {
         let Some(old) = self.group.set_pending(id, None) else { return false };
+        self.log.doubt(id);
         self.note(|_| Part::Pending(id, Some(old)));
         true
     }

@@ -13,9 +13,11 @@ use std::mem;
 use std::ops::Bound::{Included, Unbounded};
 use std::ops::RangeInclusive;
 
+use super::held::Held;
 use super::{Entry, Node, StreamId};
 use crate::structures::radix::RadixTree;
 use crate::structures::shared::Shared;
+use crate::value::estimate_sum;
 use crate::value::trail::Recorder;
 
 /// The most bytes of names and values that one entry may have, which also bounds a node.
@@ -97,6 +99,8 @@ pub struct Log {
     history: History,
     /// The stream's recorder. A group borrows it for each of its own changes.
     pub(super) recorder: Recorder,
+    /// Kept only once the stream has been trimmed of acknowledged entries.
+    pub(super) held: Option<Box<Held>>,
 }
 
 impl Log {
@@ -134,6 +138,7 @@ impl Log {
         assert!(self.top_id() <= Some(history.last_id), "IDs must keep rising");
         self.recorder.note(|_| Step::History(self.history));
         self.history = history;
+        self.forget_held_from(history.last_id);
     }
 
     /// The ID of the first entry, or 0-0.
@@ -167,7 +172,8 @@ impl Log {
 
     pub(super) fn shared_bytes(&self) -> usize {
         let bytes_of = |node: &Shared<Node>| node.as_listpack().memory_usage();
-        self.sealed.values().map(|node| Shared::<Node>::BYTES + bytes_of(node)).sum()
+        let sizes = self.sealed.values().map(|node| Shared::<Node>::BYTES + bytes_of(node));
+        estimate_sum(self.sealed.len(), sizes)
     }
 
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {
@@ -278,6 +284,21 @@ impl Log {
         !self.is_empty() && id > self.history.max_deleted_id && id >= self.first_id()
     }
 
+    pub(super) fn unshare(&mut self) {
+        self.sealed.values_mut().for_each(Shared::unshare);
+        self.held.iter_mut().for_each(|held| held.unshare());
+    }
+
+    /// Notes that the entry `id` may no longer be pending in any group.
+    #[inline]
+    pub(super) fn doubt(&mut self, id: StreamId) {
+        self.held.iter_mut().for_each(|held| held.doubt(id));
+    }
+
+    fn forget_held_from(&mut self, id: StreamId) {
+        self.held.iter_mut().for_each(|held| held.forget_from(id));
+    }
+
     pub(super) fn undo(&mut self, step: Step) {
         match step {
             Step::Pushed(history) => {
@@ -287,14 +308,23 @@ impl Log {
                     _ => tail.pop(),
                 }
                 (self.len, self.history) = (self.len - 1, history);
+                self.forget_held_from(history.last_id);
             }
-            Step::History(history) => self.history = history,
+            Step::History(history) => {
+                self.history = history;
+                self.forget_held_from(history.last_id);
+            }
             Step::Deleted { master_id, bytes_from_end } => {
-                node_mut(&mut self.sealed, &mut self.tail, master_id).revive(bytes_from_end);
+                let node = node_mut(&mut self.sealed, &mut self.tail, master_id);
+                let id = node.revive(bytes_from_end);
+                self.doubt(id);
                 self.len += 1;
             }
             Step::NodeRemoved(node) => {
                 self.len += node.len();
+                if self.held.is_some() {
+                    node.entries().for_each(|entry| self.doubt(entry.id));
+                }
                 if self.tail.as_ref().is_some_and(|tail| tail.master_id() > node.master_id()) {
                     self.sealed.insert(&node.master_id().to_bytes(), node);
                 } else {

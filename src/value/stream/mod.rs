@@ -4,6 +4,7 @@
 
 mod group;
 mod group_edit;
+mod held;
 mod id;
 mod log;
 mod node;
@@ -17,6 +18,7 @@ pub use self::group_edit::GroupEdit;
 pub use self::id::StreamId;
 pub use self::log::{History, Log, MAX_ENTRY_BYTES, NodeLimits, Precision, Threshold};
 pub use self::node::{Entry, Node};
+use super::estimate_sum;
 use super::trail::{self, Recorder, Span};
 
 #[derive(Clone, Default)]
@@ -73,6 +75,7 @@ impl Stream {
     /// Returns whether the group was there.
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
         let Some(old) = self.groups.remove(name) else { return false };
+        self.log.held = None;
         self.recorder()
             .note(|trail| Step::GroupRemoved { name: trail.keep(name), old: old.into() });
         true
@@ -92,7 +95,7 @@ impl Stream {
             .groups
             .iter()
             .map(|(name, group)| name.len() + size_of::<Group>() + group.memory_usage());
-        size_of::<Self>() + self.log.copy_bytes() + groups.sum::<usize>()
+        size_of::<Self>() + self.log.copy_bytes() + estimate_sum(self.groups.len(), groups)
     }
 
     /// Whether every group has read and acknowledged the entry.
@@ -100,37 +103,9 @@ impl Stream {
         self.groups.values().all(|group| group.is_done_with(id))
     }
 
-    /// Trims only entries that every group has acknowledged. It goes entry by entry, so an
-    /// approximate trim only limits how many it looks at.
-    ///
-    /// Returns how many went from the front, and the IDs of those that lay behind an entry which
-    /// had to stay. These leave gaps, so they count as deletions.
-    pub fn trim_acknowledged(
-        &mut self,
-        threshold: Threshold,
-        precision: Precision,
-    ) -> (usize, Vec<StreamId>) {
-        let limit = match precision {
-            Precision::Exact => usize::MAX,
-            Precision::Approximate { limit } => limit,
-        };
-        let read_by_all =
-            self.groups.values().map(|group| group.position().last_delivered_id).min();
-        let candidates = self.log.range(StreamId::MIN..=read_by_all.unwrap_or(StreamId::MAX));
-        let (mut from_front, mut behind) = (0, Vec::new());
-        for (index, entry) in candidates.take(limit).enumerate() {
-            if !threshold.excludes(entry.id, self.len() - from_front - behind.len() - 1) {
-                break;
-            }
-            match self.is_acknowledged(entry.id) {
-                true if index == from_front => from_front += 1,
-                true => behind.push(entry.id),
-                false => {}
-            }
-        }
-        self.log.trim(Threshold::MaxLen(self.len() - from_front), Precision::Exact);
-        behind.retain(|&id| self.log.delete(id));
-        (from_front, behind)
+    pub(super) fn unshare(&mut self) {
+        self.log.unshare();
+        self.groups.values_mut().for_each(Group::unshare);
     }
 
     pub(super) fn recorder(&mut self) -> &mut Recorder {
@@ -143,6 +118,9 @@ impl Stream {
             Step::GroupAdded { name } => _ = self.remove_group(&texts[name]),
             Step::GroupRemoved { name, old } => _ = self.add_group(&texts[name], *old),
             Step::GroupChanged { name, old } => {
+                if let group_edit::Part::Pending(id, None) = old {
+                    self.log.doubt(id);
+                }
                 old.restore(self.groups.get_mut(&texts[name]).expect("the group is there"), texts);
             }
         }

@@ -155,14 +155,17 @@ impl Node {
         deleted
     }
 
-    /// Takes back the deletion of the entry that starts so many bytes before the end.
-    pub(super) fn revive(&mut self, bytes_from_end: usize) {
+    /// Takes back the deletion of the entry that starts so many bytes before the end, and
+    /// returns its ID.
+    pub(super) fn revive(&mut self, bytes_from_end: usize) -> StreamId {
         self.add_to_count(self.pack.start(), 1);
         self.add_to_count(self.pack.next(self.pack.start()), -1);
         let at = self.pack.back_from_end(bytes_from_end);
-        let flags = self.pack.get(at).and_then(Element::as_int).expect("an entry starts here");
+        let head = Head::take(&mut self.pack.iter_from(at), self.master_id);
+        let Head { flags, id } = head.expect("an entry starts here");
         self.pack.replace(at, flags & !DELETED);
         self.front = self.front.min(at);
+        id
     }
 
     /// The live entries.

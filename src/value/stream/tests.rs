@@ -1,9 +1,8 @@
-use std::collections::BTreeSet;
-
 use fastrand::Rng;
 
 use super::*;
 use crate::structures::listpack::Listpack;
+use crate::value::{Mark, Typed};
 
 type Model = BTreeMap<StreamId, Vec<Vec<u8>>>;
 
@@ -187,7 +186,7 @@ fn a_stored_group_keeps_released_entries() {
 fn a_stored_pending_entry_needs_exactly_one_owner() {
     let loads = |pending: &[u64], owners: &[(&str, u64)]| {
         let consumer = |&(name, ms): &(&str, u64)| {
-            (name.as_bytes().into(), Consumer::new(1, None, BTreeSet::from([id(ms, 0)])))
+            (name.as_bytes().into(), Consumer::new(1, None, [id(ms, 0)].into_iter().collect()))
         };
         Group::from_stored(
             START,
@@ -201,4 +200,43 @@ fn a_stored_pending_entry_needs_exactly_one_owner() {
     assert!(!loads(&[1, 2], &[("a", 1)]));
     assert!(!loads(&[1, 1], &[("a", 1)]));
     assert!(!loads(&[1], &[("a", 1), ("b", 1)]));
+}
+
+#[test]
+fn a_trim_of_acknowledged_entries_misses_none_whatever_came_before() {
+    let (mut rng, limits) = (Rng::with_seed(16), NodeLimits { bytes: 0, entries: 3 });
+    let mut change = |stream: &mut Stream| {
+        let (name, last_ms) = ([rng.u8(..2)], stream.log.history().last_id.ms);
+        let near = id(last_ms.saturating_sub(rng.u64(..25)), 0);
+        match (rng.u8(..40), stream.edit_group(&name)) {
+            (_, None) => _ = stream.add_group(&name, Group::new(START)),
+            (0, _) => _ = stream.remove_group(&name),
+            (1..4, Some(mut group)) => group.move_to(Position { last_delivered_id: near, ..START }),
+            (4..12, Some(mut group)) => group.release(near, 1),
+            (12..22, Some(mut group)) => _ = group.acknowledge(near),
+            (22..30, _) => stream.log.push(id(last_ms + 1, 0), &[b"f", b"v"], limits),
+            (30, _) => _ = stream.log.delete(near),
+            (31, _) => {
+                let last_id = stream.log.top_id().unwrap_or_default();
+                stream.log.set_history(History { last_id, ..stream.log.history() });
+            }
+            _ => {
+                let max_len = rng.usize(..12);
+                let mut expected: Vec<_> = stream.log.range(ALL).map(|entry| entry.id).collect();
+                let mut excess = 0..expected.len().saturating_sub(max_len);
+                expected.retain(|&id| !stream.is_acknowledged(id) || excess.next().is_none());
+                stream.trim_acknowledged(Threshold::MaxLen(max_len), Precision::Exact);
+                assert!(stream.log.range(ALL).map(|entry| entry.id).eq(expected));
+            }
+        }
+    };
+    let mut value = Stream::default().into_value();
+    for round in 0..3_000 {
+        value.record_on(Box::default());
+        (0..8).for_each(|_| change(Stream::from_value_mut(&mut value).unwrap()));
+        let mut trail = value.stop_recording();
+        if round % 3 == 0 {
+            trail.undo(Mark::default(), &mut value);
+        }
+    }
 }

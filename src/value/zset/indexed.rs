@@ -1,14 +1,17 @@
 //! A large sorted set: each member stored once, found by name in a table and by order in a tree.
 //!
 //! ```text
-//! table slot ─── owns ────▶ │ len: u32 │ score: f64 │ member … │
+//! table slot ─── owns ────▶ │ header   │ score: f64 │ member … │
 //! tree item  │ score │ ●─┼──────▲
 //! ```
 //!
 //! The tree keeps its own copy of the score, so a search follows a pointer only to break a tie.
 //!
 //! Invariant: the tree's items are aliases of exactly the records in the table. A record leaves
-//! the tree before it is changed or freed.
+//! the tree before it is changed or leaves the table.
+//!
+//! That holds for a clone too, whose table has a share in the very same records. A record that is
+//! shared is replaced rather than changed, and lives until the last table lets go of it.
 
 use std::cmp::Ordering;
 use std::mem::ManuallyDrop;
@@ -23,7 +26,7 @@ use crate::value::trail::Recorder;
 
 const SCORE_BYTES: usize = size_of::<f64>();
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Indexed {
     by_order: RankTree<Alias>,
     by_name: Table<Record>,
@@ -137,17 +140,7 @@ impl Indexed {
     }
 }
 
-/// A derived clone would leave the copy's tree pointing at the original's records.
-impl Clone for Indexed {
-    fn clone(&self) -> Self {
-        let mut copy = Self::default();
-        for (member, score) in self.range(0..self.len()) {
-            copy.update(member, |_| Some(score));
-        }
-        copy
-    }
-}
-
+#[derive(Clone)]
 struct Record(Thin);
 
 impl Record {
@@ -166,7 +159,7 @@ impl Record {
     }
 
     fn set_score(&mut self, score: f64) {
-        self.0[..SCORE_BYTES].copy_from_slice(&score.to_ne_bytes());
+        self.0.to_mut()[..SCORE_BYTES].copy_from_slice(&score.to_ne_bytes());
     }
 }
 

@@ -199,6 +199,12 @@ impl SortedSet {
         None
     }
 
+    pub(super) fn unshare(&mut self) {
+        if let Form::Indexed(_) = self.0 {
+            self.0 = Form::Indexed(self.to_indexed());
+        }
+    }
+
     pub(super) fn recorder(&mut self) -> Option<&mut Recorder> {
         if let Form::Indexed(set) = &mut self.0 { Some(&mut set.recorder) } else { None }
     }

@@ -1,3 +1,5 @@
+use std::mem;
+
 use super::*;
 
 type Model = Vec<(f64, Vec<u8>)>;
@@ -27,6 +29,7 @@ fn behaves_like_a_sorted_vec() {
     let mut rng = fastrand::Rng::with_seed(2);
     for (limits, encoding) in [(SMALL, "listpack"), (LARGE, "skiplist")] {
         let (mut set, mut model) = (SortedSet::default(), Model::new());
+        let mut earlier = (set.clone(), model.clone());
         for _ in 0..3000 {
             let member =
                 format!("{}{}", rng.choice(["", "m"]).unwrap(), rng.u8(..100)).into_bytes();
@@ -42,12 +45,23 @@ fn behaves_like_a_sorted_vec() {
                 owned(set.range(ranks.clone()).rev()).iter().eq(model[ranks.clone()].iter().rev())
             );
             match rng.u8(..100) {
-                0 => set = set.clone(),
-                1 => {
+                0..3 => {
+                    // Either the original or the clone carries on, and the other must not notice.
+                    let (kept, kept_model) =
+                        mem::replace(&mut earlier, (set.clone(), model.clone()));
+                    assert_eq!(owned(kept.iter()), kept_model);
+                    assert!(
+                        kept_model.iter().all(|(score, member)| kept.score(member) == Some(*score))
+                    );
+                    if rng.bool() {
+                        mem::swap(&mut set, &mut earlier.0);
+                    }
+                }
+                3 => {
                     set.remove_range(ranks.clone());
                     model.drain(ranks);
                 }
-                2..25 => assert_eq!(set.remove(&member), rank.map(|at| model.remove(at)).is_some()),
+                4..27 => assert_eq!(set.remove(&member), rank.map(|at| model.remove(at)).is_some()),
                 _ => {
                     assert_eq!(set.insert(&member, score, limits), rank.is_none());
                     model.retain(|(_, other)| *other != member);

@@ -1,0 +1,257 @@
+//! An ordered map whose clones share it in pieces: a row of small B-trees, each for a range of keys.
+//!
+//! - A piece holds the keys from its `floor` up to the next piece's. Floors ascend.
+//! - No piece is empty unless it is the only one.
+
+use std::borrow::Borrow;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::{Index, RangeBounds};
+
+use super::shared::Shared;
+
+const MAX_PIECE_LEN: usize = if cfg!(test) { 8 } else { 1024 };
+/// Two neighbours merge when they hold fewer keys than this between them.
+const MERGE_BELOW: usize = MAX_PIECE_LEN / 2;
+
+#[derive(Clone)]
+pub struct PieceMap<K, V> {
+    pieces: VecDeque<Part<K, V>>,
+    len: usize,
+}
+
+#[derive(Clone)]
+struct Part<K, V> {
+    floor: K,
+    map: Shared<BTreeMap<K, V>>,
+}
+
+impl<K, V> Default for PieceMap<K, V> {
+    fn default() -> Self {
+        Self { pieces: VecDeque::new(), len: 0 }
+    }
+}
+
+impl<K: Ord + Clone, V: Clone> PieceMap<K, V> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn get_key_value<Q: Ord + ?Sized>(&self, key: &Q) -> Option<(&K, &V)>
+    where
+        K: Borrow<Q>,
+    {
+        self.pieces.get(self.piece_for(key))?.map.get_key_value(key)
+    }
+
+    pub fn get<Q: Ord + ?Sized>(&self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.get_key_value(key).map(|(_, value)| value)
+    }
+
+    pub fn contains_key<Q: Ord + ?Sized>(&self, key: &Q) -> bool
+    where
+        K: Borrow<Q>,
+    {
+        self.get(key).is_some()
+    }
+
+    pub fn get_mut<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
+    where
+        K: Borrow<Q>,
+    {
+        let index = self.piece_for(key);
+        self.pieces.get_mut(index)?.map.get_mut(key)
+    }
+
+    /// Returns the value that the key had.
+    pub fn insert(&mut self, key: K, value: V) -> Option<V> {
+        if self.pieces.is_empty() {
+            self.pieces = [Part { floor: key.clone(), map: BTreeMap::new().into() }].into();
+        }
+        let index = self.piece_for(&key);
+        let Part { floor, map } = &mut self.pieces[index];
+        if index == 0 && key < *floor {
+            *floor = key.clone();
+        }
+        let map = &mut **map;
+        let old = map.insert(key, value);
+        self.len += usize::from(old.is_none());
+        if map.len() > MAX_PIECE_LEN {
+            let floor = map.keys().nth(MAX_PIECE_LEN / 2).expect("it is full").clone();
+            let map = map.split_off(&floor).into();
+            self.pieces.insert(index + 1, Part { floor, map });
+        }
+        old
+    }
+
+    pub fn remove<Q: Ord + ?Sized>(&mut self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        let index = self.piece_for(key);
+        let old = self.pieces.get_mut(index)?.map.remove(key)?;
+        self.len -= 1;
+        if self.pieces.len() > 1 {
+            self.tidy(index);
+        }
+        Some(old)
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = (&K, &V)> {
+        self.pieces.iter().flat_map(|piece| piece.map.iter())
+    }
+
+    pub fn keys(&self) -> impl DoubleEndedIterator<Item = &K> {
+        self.iter().map(|(key, _)| key)
+    }
+
+    /// The entries within `keys`, which must not end before it starts.
+    pub fn range<R>(&self, keys: R) -> impl Iterator<Item = (&K, &V)> + use<'_, K, V, R>
+    where
+        R: RangeBounds<K> + Clone,
+    {
+        let piece_at = |bound| match bound {
+            Included(key) | Excluded(key) => Some(self.piece_for::<K>(key)),
+            Unbounded => None,
+        };
+        let first = piece_at(keys.start_bound()).unwrap_or(0);
+        let end = piece_at(keys.end_bound()).map_or(usize::MAX, |last| last + 1);
+        let pieces = self.pieces.range(first..end.min(self.pieces.len()));
+        pieces.flat_map(move |piece| piece.map.range(keys.clone()))
+    }
+
+    /// Every value, for changing. Nothing is left shared.
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.pieces.iter_mut().flat_map(|piece| piece.map.values_mut())
+    }
+
+    /// Copies whatever is shared with a clone.
+    pub fn unshare(&mut self) {
+        self.pieces.iter_mut().for_each(|piece| piece.map.unshare());
+    }
+
+    fn piece_for<Q: Ord + ?Sized>(&self, key: &Q) -> usize
+    where
+        K: Borrow<Q>,
+    {
+        self.pieces.partition_point(|piece| piece.floor.borrow() <= key).saturating_sub(1)
+    }
+
+    /// Removes or merges a piece that has lost a key, and is not the only one.
+    fn tidy(&mut self, index: usize) {
+        let lower = index.saturating_sub(1);
+        if self.pieces[index].map.is_empty() {
+            self.pieces.remove(index);
+        } else if self.pieces[lower].map.len() + self.pieces[lower + 1].map.len() < MERGE_BELOW {
+            let upper = self.pieces.remove(lower + 1).expect("it was just measured");
+            self.pieces[lower].map.append(&mut upper.map.into_inner());
+        }
+        if self.pieces.len() < self.pieces.capacity() / 8 {
+            self.pieces.shrink_to(self.pieces.len() * 2);
+        }
+    }
+}
+
+impl<K: Ord + Clone, V: Clone> Index<&K> for PieceMap<K, V> {
+    type Output = V;
+
+    fn index(&self, key: &K) -> &V {
+        self.get(key).expect("the key is in the map")
+    }
+}
+
+impl<'a, K: Ord + Clone, V: Clone> IntoIterator for &'a PieceMap<K, V> {
+    type Item = (&'a K, &'a V);
+    type IntoIter = Box<dyn Iterator<Item = Self::Item> + 'a>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        Box::new(self.iter())
+    }
+}
+
+/// The keys of a [`PieceMap`] alone.
+#[derive(Clone)]
+pub struct PieceSet<K>(PieceMap<K, ()>);
+
+impl<K> Default for PieceSet<K> {
+    fn default() -> Self {
+        Self(PieceMap::default())
+    }
+}
+
+impl<K: Ord + Clone> PieceSet<K> {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn insert(&mut self, key: K) {
+        self.0.insert(key, ());
+    }
+
+    pub fn remove(&mut self, key: &K) {
+        self.0.remove(key);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &K> {
+        self.0.keys()
+    }
+
+    pub fn range(&self, keys: impl RangeBounds<K> + Clone) -> impl Iterator<Item = &K> {
+        self.0.range(keys).map(|(key, ())| key)
+    }
+
+    pub fn unshare(&mut self) {
+        self.0.unshare();
+    }
+}
+
+impl<K: Ord + Clone> FromIterator<K> for PieceSet<K> {
+    fn from_iter<I: IntoIterator<Item = K>>(keys: I) -> Self {
+        let mut set = Self::default();
+        keys.into_iter().for_each(|key| set.insert(key));
+        set
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_a_btree_map_and_leaves_its_clones_alone() {
+        let mut rng = fastrand::Rng::with_seed(15);
+        let (mut map, mut model) = (PieceMap::default(), BTreeMap::new());
+        let mut earlier = (map.clone(), model.clone());
+        for step in 0..12_000 {
+            // Keys drift down as well as up, so that some come below every floor.
+            let key = rng.i32(0..200) + [0, -150, 100][step / 4_000];
+            if rng.u8(..10) < if step / 1_000 % 2 == 0 { 8 } else { 1 } {
+                assert_eq!(map.insert(key, step), model.insert(key, step));
+            } else {
+                assert_eq!(map.remove(&key), model.remove(&key));
+            }
+            let keys = key - rng.i32(0..30)..=key + rng.i32(0..30);
+            assert_eq!(map.get(keys.start()), model.get(keys.start()));
+            assert!(map.range(keys.clone()).eq(model.range(keys)));
+            assert_eq!(
+                (map.len(), map.iter().next_back()),
+                (model.len(), model.iter().next_back())
+            );
+            if step % 50 == 0 {
+                assert!(earlier.0.iter().eq(&earlier.1));
+                earlier = (map.clone(), model.clone());
+            }
+        }
+    }
+}
