@@ -95,6 +95,8 @@ fn compile(patched: &Path) -> Result {
     build.file(Path::new(OURS).join("all.c")).include(patched).define("LUA_USE_POSIX", None);
     // Lua checks some sums for overflow after it has happened.
     build.flag("-fwrapv").warnings(false);
+    // No other library can stand in for a hidden function, so calls to it may be inlined.
+    build.flag("-fvisibility=hidden");
     if env::var("OPT_LEVEL")? == "0" {
         build.opt_level(1);
     }

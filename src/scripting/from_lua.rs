@@ -2,15 +2,14 @@
 //!
 //! Tables are read raw, so no Lua code runs once the script has ended.
 
-use std::convert::Infallible;
-
 use super::formats::number::{General, truncate};
 use super::to_lua::COUNTED_FIELD;
-use super::vm::{OUT_OF_MEMORY, Slot, Stack, Value};
+use super::vm::{OUT_OF_MEMORY, Stack, Table, Value, View};
 use crate::protocol::{Error, Protocol, Reply};
 
 const MAX_DEPTH: usize = 1000;
-const SLOTS_PER_LEVEL: i32 = 8;
+/// The fields that make a table something other than an array. The first that fits counts.
+const TAGS: [&str; 7] = ["err", "ok", "double", "big_number", "verbatim_string", "map", "set"];
 
 /// An error that ends a script.
 pub struct Failure {
@@ -28,17 +27,10 @@ impl From<Error> for Failure {
 /// The error that the value on top stands for, if it is a table such as `redis.error_reply` makes.
 #[inline]
 pub fn returned_failure(stack: &mut Stack) -> Option<Failure> {
-    let Value::Table(table) = stack.peek() else { return None };
-    let failure = match stack.push_field(table, "err") {
-        Value::String(text) => Some(Error::new(until_nul(text))),
-        _ => None,
-    }
-    .map(|error| Failure {
-        error,
-        is_counted: stack.push_field(table, COUNTED_FIELD) == Value::Boolean(true),
-    });
-    stack.pop_to(table);
-    failure
+    let Value::Table(table) = stack.view(stack.top()) else { return None };
+    let Value::String(text) = table.field("err") else { return None };
+    let is_counted = table.field(COUNTED_FIELD) == Value::Boolean(true);
+    Some(Failure { error: Error::new(until_nul(text)), is_counted })
 }
 
 /// The error for the value on top, which was raised.
@@ -60,7 +52,8 @@ pub fn raised_failure(stack: &mut Stack) -> Failure {
 /// Writes the value on top. `protocol` is the script's, which decides what booleans mean.
 #[inline]
 pub fn write_result(stack: &mut Stack, protocol: Protocol, out: &mut dyn Reply) {
-    Writer { protocol, out, depth_left: MAX_DEPTH, has_hit_limit: false }.value(stack, stack.top());
+    Writer { protocol, out, depth_left: MAX_DEPTH, has_hit_limit: false }
+        .value(stack.view(stack.top()));
 }
 
 struct Writer<'o> {
@@ -73,94 +66,82 @@ struct Writer<'o> {
 
 impl Writer<'_> {
     #[inline]
-    fn value(&mut self, stack: &mut Stack, slot: Slot) {
-        match (stack.value(slot), self.protocol) {
+    fn value(&mut self, value: View) {
+        match (value, self.protocol) {
             (Value::String(bytes), _) => self.out.bulk(bytes),
             (Value::Number(number), _) => self.out.integer(truncate(number)),
             (Value::Boolean(value), Protocol::Resp3) => self.out.boolean(value),
             (Value::Boolean(true), Protocol::Resp2) => self.out.integer(1),
-            (Value::Table(table), _) => self.nested(stack, table),
+            (Value::Table(table), _) => self.nested(table),
             _ => self.out.null(),
         }
     }
 
-    fn nested(&mut self, stack: &mut Stack, table: Slot) {
-        self.has_hit_limit |= self.depth_left == 0 || !stack.reserve(SLOTS_PER_LEVEL);
+    fn nested(&mut self, table: Table) {
+        self.has_hit_limit |= self.depth_left == 0;
         if self.has_hit_limit {
             return self.out.error(b"ERR reached lua stack limit");
         }
-        let top = stack.top();
         self.depth_left -= 1;
-        if !self.tagged(stack, table) {
-            self.array(stack, table);
+        if !TAGS.into_iter().any(|tag| self.tagged(tag, table.field(tag))) {
+            self.array(table);
         }
         self.depth_left += 1;
-        stack.pop_to(top);
     }
 
-    /// Writes a table that has one of the fields that name a reply type.
-    fn tagged(&mut self, stack: &mut Stack, table: Slot) -> bool {
-        let top = stack.top();
-        ["err", "ok", "double", "big_number", "verbatim_string", "map", "set"].into_iter().any(
-            |tag| {
-                stack.pop_to(top);
-                match (stack.push_field(table, tag), tag) {
-                    (Value::Nil, _) => return false,
-                    (Value::String(text), "err") => self.out.error(until_nul(text)),
-                    (Value::String(text), "ok") => self.out.simple(until_nul(text)),
-                    (Value::Number(number), "double") => self.out.double(number),
-                    (Value::String(digits), "big_number") => {
-                        let on_one_line = digits
-                            .iter()
-                            .map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
-                        self.out.big_number(&on_one_line.collect::<Vec<_>>());
-                    }
-                    (Value::Table(parts), "verbatim_string") => return self.verbatim(stack, parts),
-                    (Value::Table(entries), "map" | "set") => {
-                        self.entries(stack, entries, tag == "map")
-                    }
-                    _ => return false,
-                }
-                true
-            },
-        )
+    /// Writes the value of a field that names a reply type, if it is of the right kind.
+    fn tagged(&mut self, tag: &str, value: View) -> bool {
+        match (value, tag) {
+            (Value::String(text), "err") => self.out.error(until_nul(text)),
+            (Value::String(text), "ok") => self.out.simple(until_nul(text)),
+            (Value::Number(number), "double") => self.out.double(number),
+            (Value::String(digits), "big_number") => {
+                let on_one_line =
+                    digits.iter().map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
+                self.out.big_number(&on_one_line.collect::<Vec<_>>());
+            }
+            (Value::Table(parts), "verbatim_string") => return self.verbatim(parts),
+            (Value::Table(entries), "map" | "set") => self.entries(entries, tag == "map"),
+            _ => return false,
+        }
+        true
     }
 
-    fn verbatim(&mut self, stack: &mut Stack, parts: Slot) -> bool {
-        let Value::String(name) = stack.push_field(parts, "format") else { return false };
+    fn verbatim(&mut self, parts: Table) -> bool {
+        let Value::String(name) = parts.field("format") else { return false };
         let format = std::array::from_fn(|at| until_nul(name).get(at).copied().unwrap_or(b' '));
-        let Value::String(text) = stack.push_field(parts, "string") else { return false };
+        let Value::String(text) = parts.field("string") else { return false };
         self.out.verbatim(format, text);
         true
     }
 
-    fn entries(&mut self, stack: &mut Stack, table: Slot, with_values: bool) {
-        let mut len = 0;
-        let Ok(()) = stack.for_each::<Infallible>(table, |_, _, _| {
-            len += 1;
-            Ok(())
-        });
+    fn entries(&mut self, table: Table, with_values: bool) {
+        let len = table.entries().count();
         if with_values {
             self.out.map(len)
         } else {
             self.out.set(len)
         }
-        _ = stack.for_each(table, |stack, key, value| {
-            self.value(stack, key);
+        for (key, value) in table.entries() {
+            self.value(key);
             if with_values {
-                self.value(stack, value);
+                self.value(value);
             }
-            if self.out.is_overflowing() { Err(()) } else { Ok(()) }
-        });
+            if self.out.is_overflowing() {
+                break;
+            }
+        }
     }
 
     /// An array ends at its first nil.
-    fn array(&mut self, stack: &mut Stack, table: Slot) {
+    fn array(&mut self, table: Table) {
         let pending = self.out.begin_array();
         let mut len = 0;
-        while stack.push_item(table, len + 1) != Value::Nil && !self.out.is_overflowing() {
-            self.value(stack, stack.top());
-            stack.pop(1);
+        for item in (1..).map(|position| table.item(position)) {
+            if matches!(item, Value::Nil) || self.out.is_overflowing() {
+                break;
+            }
+            self.value(item);
             len += 1;
         }
         self.out.end_array(pending, len);

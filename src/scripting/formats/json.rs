@@ -1,8 +1,6 @@
 //! JSON as Redis's `cjson` reads and writes it: strings are bytes, C's numbers are accepted, a NUL
 //! ends the text, and errors name the token that was found.
 
-use std::borrow::Cow;
-
 use super::Builder;
 use super::number::{parse_prefix, starts_with_word};
 
@@ -18,29 +16,46 @@ pub fn decode(text: &[u8], leniency: Leniency, builder: &mut impl Builder) -> Re
         return Err("JSON parser does not support UTF-16 or UTF-32".into());
     }
     let mut parser = Parser { text, at: 0, token_start: 0, leniency, builder };
-    let first = parser.token();
-    parser.value(first, 0)?;
+    parser.value(0)?;
     match parser.token() {
         Token::End => Ok(()),
-        other => Err(parser.unexpected("the end", &other)),
+        other => Err(parser.complaint("the end", &other)),
     }
 }
 
 /// Appends a quoted string.
+#[inline]
 pub fn encode_string(out: &mut Vec<u8>, mut bytes: &[u8]) {
     out.push(b'"');
-    while let Some(at) =
-        bytes.iter().position(|byte| matches!(byte, ..b' ' | b'"' | b'\\' | b'/' | 0x7f))
-    {
+    while let Some(at) = bytes.iter().position(|&byte| NEEDS_ESCAPE[usize::from(byte)]) {
         out.extend_from_slice(&bytes[..at]);
-        match SHORT_ESCAPES.iter().find(|(_, byte)| *byte == bytes[at]) {
-            Some(&(letter, _)) => out.extend([b'\\', letter]),
-            None => out.extend(format!("\\u{:04x}", bytes[at]).bytes()),
-        }
+        encode_escape(out, bytes[at]);
         bytes = &bytes[at + 1..];
     }
     out.extend_from_slice(bytes);
     out.push(b'"');
+}
+
+static NEEDS_ESCAPE: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0;
+    while byte < table.len() {
+        table[byte] = matches!(byte as u8, ..b' ' | b'"' | b'\\' | b'/' | 0x7f);
+        byte += 1;
+    }
+    table
+};
+
+#[inline(never)]
+fn encode_escape(out: &mut Vec<u8>, special: u8) {
+    match SHORT_ESCAPES.iter().find(|(_, byte)| *byte == special) {
+        Some(&(letter, _)) => out.extend([b'\\', letter]),
+        None => {
+            let mut escape = *br"\u00..";
+            hex::encode_to_slice([special], &mut escape[4..]).expect("two digits for a byte");
+            out.extend(escape);
+        }
+    }
 }
 
 /// The letter after a backslash, and the byte that it stands for.
@@ -55,9 +70,9 @@ const SHORT_ESCAPES: [(u8, u8); 8] = [
     (b't', b'\t'),
 ];
 
-enum Token<'a> {
+enum Token {
     Mark(u8),
-    String(Cow<'a, [u8]>),
+    String(Vec<u8>),
     Number(f64),
     Boolean(bool),
     Null,
@@ -65,7 +80,7 @@ enum Token<'a> {
     Invalid(&'static str),
 }
 
-impl Token<'_> {
+impl Token {
     fn name(&self) -> &'static str {
         match self {
             Self::Mark(b'{') => "T_OBJ_BEGIN",
@@ -94,15 +109,19 @@ struct Parser<'a, B> {
 }
 
 impl<'a, B: Builder> Parser<'a, B> {
-    fn value(&mut self, token: Token, depth: usize) -> Result<(), String> {
-        match token {
+    #[inline]
+    fn value(&mut self, depth: usize) -> Result<(), String> {
+        if self.takes_plain_string() {
+            return Ok(());
+        }
+        match self.token() {
             Token::String(bytes) => self.builder.string(&bytes),
             Token::Number(number) => self.builder.number(number),
             Token::Boolean(value) => self.builder.boolean(value),
             Token::Null => self.builder.null(),
             Token::Mark(b'[') => self.container(b']', depth + 1)?,
             Token::Mark(b'{') => self.container(b'}', depth + 1)?,
-            other => return Err(self.unexpected("value", &other)),
+            other => return Err(self.complaint("value", &other)),
         }
         Ok(())
     }
@@ -114,44 +133,91 @@ impl<'a, B: Builder> Parser<'a, B> {
                 self.at
             ));
         }
-        let mut token = self.token();
-        if matches!(token, Token::Mark(mark) if mark == closer) {
+        if self.takes(closer) {
+            self.builder.close();
             return Ok(());
         }
         for position in 1.. {
             if closer == b']' {
-                self.value(token, depth)?;
+                self.value(depth)?;
                 self.builder.add_item(position);
             } else {
-                self.entry(token, depth)?;
+                self.entry(depth)?;
             }
-            match self.token() {
-                Token::Mark(b',') => token = self.token(),
-                Token::Mark(mark) if mark == closer => break,
-                other if closer == b']' => {
-                    return Err(self.unexpected("comma or array end", &other));
-                }
-                other => return Err(self.unexpected("comma or object end", &other)),
+            if self.takes(b',') {
+                continue;
             }
+            if self.takes(closer) {
+                break;
+            }
+            let is_array = closer == b']';
+            return Err(self.unexpected(if is_array {
+                "comma or array end"
+            } else {
+                "comma or object end"
+            }));
         }
+        self.builder.close();
         Ok(())
     }
 
-    fn entry(&mut self, key: Token, depth: usize) -> Result<(), String> {
-        let Token::String(key) = key else {
-            return Err(self.unexpected("object key string", &key));
-        };
-        self.builder.string(&key);
-        let value = match self.token() {
-            Token::Mark(b':') => self.token(),
-            other => return Err(self.unexpected("colon", &other)),
-        };
-        self.value(value, depth)?;
+    #[inline]
+    fn entry(&mut self, depth: usize) -> Result<(), String> {
+        if !self.takes_plain_string() {
+            match self.token() {
+                Token::String(key) => self.builder.string(&key),
+                other => return Err(self.complaint("object key string", &other)),
+            }
+        }
+        if !self.takes(b':') {
+            return Err(self.unexpected("colon"));
+        }
+        self.value(depth)?;
         self.builder.add_entry();
         Ok(())
     }
 
-    fn unexpected(&self, expected: &str, found: &Token) -> String {
+    /// Reads a mark, if that is what comes next.
+    #[inline]
+    fn takes(&mut self, mark: u8) -> bool {
+        let is_next = self.text.get(self.at) == Some(&mark) || self.after_space() == Some(mark);
+        self.at += usize::from(is_next);
+        is_next
+    }
+
+    /// Reads and builds a string without escapes, if that is what comes next. Most tokens are such.
+    #[inline]
+    fn takes_plain_string(&mut self) -> bool {
+        let start = self.at;
+        if self.takes(b'"') {
+            let plain = self.plain_text();
+            if self.text.get(self.at) == Some(&b'"') {
+                self.at += 1;
+                self.builder.string(plain);
+                return true;
+            }
+        }
+        self.at = start;
+        false
+    }
+
+    /// Skips white space, and returns the byte after it.
+    #[inline]
+    fn after_space(&mut self) -> Option<u8> {
+        while let Some(b' ' | b'\t' | b'\n' | b'\r') = self.text.get(self.at) {
+            self.at += 1;
+        }
+        self.text.get(self.at).copied()
+    }
+
+    #[cold]
+    fn unexpected(&mut self, expected: &str) -> String {
+        let found = self.token();
+        self.complaint(expected, &found)
+    }
+
+    #[cold]
+    fn complaint(&self, expected: &str, found: &Token) -> String {
         format!(
             "Expected {expected} but found {} at character {}",
             found.name(),
@@ -163,12 +229,8 @@ impl<'a, B: Builder> Parser<'a, B> {
         &self.text[self.at..]
     }
 
-    fn token(&mut self) -> Token<'a> {
-        self.at += self
-            .rest()
-            .iter()
-            .take_while(|byte| matches!(byte, b' ' | b'\t' | b'\n' | b'\r'))
-            .count();
+    fn token(&mut self) -> Token {
+        self.after_space();
         self.token_start = self.at;
         let (token, len) = match self.rest() {
             [] | [0, ..] => (Token::End, 0),
@@ -190,7 +252,7 @@ impl<'a, B: Builder> Parser<'a, B> {
         token
     }
 
-    fn invalid_here(&mut self, problem: &'static str) -> Token<'a> {
+    fn invalid_here(&mut self, problem: &'static str) -> Token {
         self.token_start = self.at;
         Token::Invalid(problem)
     }
@@ -208,33 +270,35 @@ impl<'a, B: Builder> Parser<'a, B> {
         parse_prefix(text).filter(|_| !is_refused).ok_or("invalid number")
     }
 
-    fn string(&mut self) -> Result<Cow<'a, [u8]>, &'static str> {
+    /// Reads up to the end of a string, or to an escape.
+    #[inline]
+    fn plain_text(&mut self) -> &'a [u8] {
+        let rest = self.rest();
+        let plain = &rest[..memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len())];
+        self.at += plain.len();
+        plain
+    }
+
+    fn string(&mut self) -> Result<Vec<u8>, &'static str> {
         let mut unescaped = Vec::new();
         self.at += 1;
         loop {
-            let rest = self.rest();
-            let plain = &rest[..memchr::memchr3(b'"', b'\\', 0, rest).unwrap_or(rest.len())];
-            self.at += plain.len();
+            unescaped.extend_from_slice(self.plain_text());
             match self.rest() {
                 [b'"', ..] => {
                     self.at += 1;
-                    return Ok(if unescaped.is_empty() {
-                        plain.into()
-                    } else {
-                        [&unescaped, plain].concat().into()
-                    });
+                    return Ok(unescaped);
                 }
                 [b'\\', b'u', ..] => {
                     let (character, len) =
                         unicode_escape(self.rest()).ok_or("invalid unicode escape code")?;
-                    unescaped
-                        .extend(plain.iter().chain(character.encode_utf8(&mut [0; 4]).as_bytes()));
+                    unescaped.extend(character.encode_utf8(&mut [0; 4]).as_bytes());
                     self.at += len;
                 }
                 [b'\\', after @ ..] => {
                     let known =
                         SHORT_ESCAPES.iter().find(|(letter, _)| Some(letter) == after.first());
-                    unescaped.extend(plain.iter().chain([&known.ok_or("invalid escape code")?.1]));
+                    unescaped.push(known.ok_or("invalid escape code")?.1);
                     self.at += 2;
                 }
                 _ => return Err("unexpected end of string"),

@@ -18,6 +18,8 @@ pub trait Builder {
     fn add_item(&mut self, position: usize);
     /// Makes the last two values an entry of the map before them. Returns false for a bad key.
     fn add_entry(&mut self) -> bool;
+    /// Ends the innermost array or map, which becomes the last value.
+    fn close(&mut self);
 }
 
 #[cfg(test)]

@@ -152,9 +152,12 @@ impl<'a, B: Builder> Decoder<'_, 'a, B> {
 
     fn array(&mut self, len: u64, depth: usize) -> Result<(), Malformed> {
         self.open(depth)?;
-        (1..=len as usize).try_for_each(|position| {
-            self.value(depth + 1).map(|()| self.builder.add_item(position))
-        })
+        for position in 1..=len as usize {
+            self.value(depth + 1)?;
+            self.builder.add_item(position);
+        }
+        self.builder.close();
+        Ok(())
     }
 
     fn map(&mut self, len: u64, depth: usize) -> Result<(), Malformed> {
@@ -164,6 +167,7 @@ impl<'a, B: Builder> Decoder<'_, 'a, B> {
             self.value(depth + 1)?;
             self.builder.add_entry().then_some(()).ok_or(Malformed::BadKey)?;
         }
+        self.builder.close();
         Ok(())
     }
 

@@ -42,6 +42,9 @@ impl Builder for Trace {
         self.note("entry", 2);
         true
     }
+    fn close(&mut self) {
+        self.words.push("end".into());
+    }
 }
 
 fn read_json(text: &[u8]) -> Result<String, String> {
@@ -63,7 +66,7 @@ fn json_is_read_as_cjson_reads_it() {
     let text = br#" {"a": [0x1F, -1.5e1, null], "\ud83d\ude00\n": true} "#;
     assert_eq!(
         read_json(text).unwrap(),
-        r"new 'a' new 31 #1 -15 #2 null #3 entry '\xf0\x9f\x98\x80\n' true entry"
+        r"new 'a' new 31 #1 -15 #2 null #3 end entry '\xf0\x9f\x98\x80\n' true entry end"
     );
     for (text, problem) in [
         ("[1,]", "Expected value but found T_ARR_END at character 4"),
@@ -96,6 +99,33 @@ fn numbers_print_and_parse_as_in_c() {
     assert_eq!(parse_prefix(b"0x1.8p1,"), Some((3.0, 7)));
     assert_eq!(parse_prefix(b"0x"), Some((0.0, 1)));
     assert_eq!(parse_prefix(b"-."), None);
+}
+
+#[test]
+fn the_quick_ways_with_numbers_agree_with_the_c_library() {
+    let mut rng = fastrand::Rng::with_seed(8);
+    for _ in 0..100_000 {
+        let digits = if rng.bool() { 14 } else { rng.usize(1..=14) };
+        // Halves, and the neighbours of halves and of powers of ten, are where rounding goes wrong.
+        let mantissa = match rng.u8(..4) {
+            0 => format!("{}5", rng.u64(..10_u64.pow(digits as u32))),
+            1 => format!("{}{}", "9".repeat(rng.usize(digits - 1..=digits + 2)), rng.u8(..10)),
+            2 => "1".into(),
+            _ => (rng.u64(..) >> rng.u32(..64)).to_string(),
+        };
+        let near: f64 = format!("{mantissa}e{}", rng.i32(-22..4)).parse().unwrap();
+        let value = [near.next_down(), near, -near, near.next_up()][rng.usize(..4)];
+        let mut text = [0_u8; 32];
+        // SAFETY: the format matches its arguments, and the length is that of the buffer.
+        let len = unsafe {
+            libc::snprintf(text.as_mut_ptr().cast(), 32, c"%.*g".as_ptr(), digits as i32, value)
+        };
+        let text = str::from_utf8(&text[..len as usize]).unwrap();
+        assert_eq!(General { value, digits }.to_string(), text, "{value:e} to {digits} digits");
+        for text in [text, &near.to_string()] {
+            assert_eq!(parse_prefix(text.as_bytes()), Some((text.parse().unwrap(), text.len())));
+        }
+    }
 }
 
 #[test]

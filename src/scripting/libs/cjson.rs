@@ -2,13 +2,16 @@
 //!
 //! The functions of one instance share a private table of the settings that were changed.
 
-use std::io::Write;
-
-use super::{Arguments, Census, SLOTS_PER_LEVEL, Tables, set_text};
+use super::tables::{Positions, Tables};
+use super::{Arguments, set_text};
 use crate::scripting::formats::json::{self, Leniency};
 use crate::scripting::formats::number::General;
 use crate::scripting::host::Host;
-use crate::scripting::vm::{Handle, Native, Raise, Returns, Slot, Stack, Value};
+use crate::scripting::vm::{Handle, Native, Raise, Returns, Slot, Stack, Table, Value, View};
+
+/// However far a script raises its setting, the encoder recurses no deeper than this. An object
+/// counts twice. That is what Lua's stack allows the encoder in Redis.
+const MAX_NESTING: usize = 8000;
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("encode", encode),
@@ -60,13 +63,12 @@ const DECODE_ODD_NUMBERS: Setting = Setting { position: 8, default: 1, domain: S
 const KEEP_BUFFER: Setting = Setting { position: 9, default: 1, domain: SWITCH };
 
 impl Setting {
-    fn get(self, stack: &mut Stack, settings: Slot) -> usize {
-        let value = match stack.push_item(settings, self.position) {
+    #[inline]
+    fn get(self, settings: Table) -> usize {
+        match settings.item(self.position) {
             Value::Number(value) => value as usize,
             _ => self.default,
-        };
-        stack.pop(1);
-        value
+        }
     }
 
     fn parse(self, stack: &mut Stack, number: usize) -> Result<usize, Raise> {
@@ -125,7 +127,7 @@ fn configure(stack: &mut Stack, settings: &[Setting]) -> Returns {
             stack.push_number(value as f64);
             stack.pop_into_item(table, setting.position);
         }
-        match (setting.domain, setting.get(stack, table)) {
+        match (setting.domain, setting.get(stack.view_table(table))) {
             (Domain::Integer { .. }, value) => stack.push_number(value as f64),
             (Domain::Choice(_), choice @ ..2) => stack.push_boolean(choice == 1),
             (Domain::Choice(words), choice) => stack.push_bytes(words[choice].as_bytes()),
@@ -145,11 +147,12 @@ fn decode(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     only_argument(stack)?;
     let text = stack.string(1)?;
     let settings = stack.push_data();
+    let settings = stack.view_table(settings);
     let leniency = Leniency {
-        max_depth: DECODE_DEPTH.get(stack, settings),
-        allows_odd_numbers: DECODE_ODD_NUMBERS.get(stack, settings) == 1,
+        max_depth: DECODE_DEPTH.get(settings),
+        allows_odd_numbers: DECODE_ODD_NUMBERS.get(settings) == 1,
     };
-    json::decode(text, leniency, &mut Tables { stack, push_null: Stack::push_null })
+    json::decode(text, leniency, &mut Tables::new(stack, Stack::push_null))
         .map_err(Raise::message)?;
     Ok(1)
 }
@@ -157,39 +160,50 @@ fn decode(stack: &mut Stack, _: &mut dyn Host) -> Returns {
 fn encode(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     let value = only_argument(stack)?;
     let settings = stack.push_data();
-    let (max_depth, digits) = (ENCODE_DEPTH.get(stack, settings), PRECISION.get(stack, settings));
-    let mut encoder = Encoder { out: Vec::with_capacity(256), settings, max_depth, digits };
-    encoder.value(stack, value, 0)?;
-    stack.push_bytes(&encoder.out);
+    let settings = stack.view_table(settings);
+    let mut encoder = Encoder {
+        out: Vec::with_capacity(1024),
+        stack,
+        settings,
+        max_depth: ENCODE_DEPTH.get(settings),
+        open_objects: 0,
+        digits: PRECISION.get(settings),
+    };
+    encoder.value(stack.view(value), 0)?;
+    let text = encoder.out;
+    stack.push_bytes(&text);
     Ok(1)
 }
 
-struct Encoder {
+struct Encoder<'s> {
     out: Vec<u8>,
-    settings: Slot,
+    stack: &'s Stack<'s>,
+    settings: Table<'s>,
     max_depth: usize,
+    open_objects: usize,
     digits: usize,
 }
 
-impl Encoder {
-    fn value(&mut self, stack: &mut Stack, slot: Slot, depth: usize) -> Result<(), Raise> {
-        match stack.value(slot) {
+impl Encoder<'_> {
+    #[inline]
+    fn value(&mut self, value: View, depth: usize) -> Result<(), Raise> {
+        match value {
             Value::String(bytes) => json::encode_string(&mut self.out, bytes),
-            Value::Number(number) => self.number(stack, number)?,
+            Value::Number(number) => self.number(number)?,
             Value::Boolean(value) => {
                 self.out.extend_from_slice(if value { b"true" } else { b"false" })
             }
             Value::Nil | Value::Null => self.out.extend_from_slice(b"null"),
-            Value::Table(table) => self.table(stack, table, depth + 1)?,
+            Value::Table(table) => self.table(table, depth + 1)?,
             other => return Err(unfit(other.type_name(), "type not supported")),
         }
         // Tables that share their parts can describe far more text than they occupy.
-        if stack.has_room_for(self.out.len()) { Ok(()) } else { Err(Raise::Memory) }
+        if self.stack.has_room_for(self.out.len()) { Ok(()) } else { Err(Raise::Memory) }
     }
 
-    fn number(&mut self, stack: &mut Stack, mut value: f64) -> Result<(), Raise> {
+    fn number(&mut self, mut value: f64) -> Result<(), Raise> {
         if !value.is_finite() {
-            match ENCODE_ODD_NUMBERS.get(stack, self.settings) {
+            match ENCODE_ODD_NUMBERS.get(self.settings) {
                 0 => return Err(unfit("number", "must not be NaN or Inf")),
                 1 if value.is_nan() => value = value.abs(),
                 1 => {}
@@ -199,56 +213,54 @@ impl Encoder {
                 }
             }
         }
-        write!(self.out, "{}", General { value, digits: self.digits })
-            .expect("a vector takes every write");
+        let number = General { value, digits: self.digits };
+        number.write(&mut self.out).expect("a vector takes every write");
         Ok(())
     }
 
-    fn table(&mut self, stack: &mut Stack, table: Slot, depth: usize) -> Result<(), Raise> {
-        if depth > self.max_depth || !stack.reserve(SLOTS_PER_LEVEL) {
+    fn table(&mut self, table: Table, depth: usize) -> Result<(), Raise> {
+        if depth > self.max_depth || depth + self.open_objects > MAX_NESTING {
             return Err(Raise::message(format!("Cannot serialise, excessive nesting ({depth})")));
         }
-        let Some(len) = self.array_len(stack, table)? else {
-            return self.object(stack, table, depth);
+        let Some(len) = self.array_len(table)? else {
+            return self.object(table, depth);
         };
         for position in 1..=len {
             self.out.push(if position == 1 { b'[' } else { b',' });
-            stack.push_item(table, position);
-            self.value(stack, stack.top(), depth)?;
-            stack.pop(1);
+            self.value(table.item(position), depth)?;
         }
         self.out.push(b']');
         Ok(())
     }
 
     /// An empty table is an object.
-    fn array_len(&self, stack: &mut Stack, table: Slot) -> Result<Option<usize>, Raise> {
-        let Census { entries, last_position: Some(len @ 1..) } = Census::of(stack, table) else {
+    fn array_len(&self, table: Table) -> Result<Option<usize>, Raise> {
+        let Some(Positions { count, last: len @ 1.. }) = Positions::of(table) else {
             return Ok(None);
         };
-        let mut setting = |setting: Setting| setting.get(stack, self.settings);
-        let is_too_sparse = len > entries && {
-            let ratio = setting(SPARSE_RATIO);
-            ratio > 0 && len > entries.saturating_mul(ratio) && len > setting(SPARSE_SAFE)
+        let is_too_sparse = len > count && {
+            let ratio = SPARSE_RATIO.get(self.settings);
+            ratio > 0 && len > count.saturating_mul(ratio) && len > SPARSE_SAFE.get(self.settings)
         };
-        if is_too_sparse && setting(SPARSE_CONVERT) == 0 {
+        if is_too_sparse && SPARSE_CONVERT.get(self.settings) == 0 {
             return Err(unfit("table", "excessively sparse array"));
         }
         Ok((!is_too_sparse).then_some(len))
     }
 
-    fn object(&mut self, stack: &mut Stack, table: Slot, depth: usize) -> Result<(), Raise> {
+    fn object(&mut self, table: Table, depth: usize) -> Result<(), Raise> {
         self.out.push(b'{');
+        self.open_objects += 1;
         let start = self.out.len();
-        stack.for_each(table, |stack, key, value| {
+        for (key, value) in table.entries() {
             if self.out.len() > start {
                 self.out.push(b',');
             }
-            match stack.value(key) {
+            match key {
                 Value::String(name) => json::encode_string(&mut self.out, name),
                 Value::Number(number) => {
                     self.out.push(b'"');
-                    self.number(stack, number)?;
+                    self.number(number)?;
                     self.out.push(b'"');
                 }
                 other => {
@@ -256,8 +268,9 @@ impl Encoder {
                 }
             }
             self.out.push(b':');
-            self.value(stack, value, depth)
-        })?;
+            self.value(value, depth)?;
+        }
+        self.open_objects -= 1;
         self.out.push(b'}');
         Ok(())
     }

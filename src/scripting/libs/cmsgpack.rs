@@ -1,9 +1,10 @@
 //! `cmsgpack`: MessagePack, with the interface of lua-cmsgpack 0.4.
 
-use super::{Arguments, Census, SLOTS_PER_LEVEL, Tables, push_functions, set_text};
+use super::tables::{Positions, SLOTS_PER_LEVEL, Tables};
+use super::{Arguments, push_functions, set_text};
 use crate::scripting::formats::msgpack;
 use crate::scripting::host::Host;
-use crate::scripting::vm::{Native, Raise, Returns, Slot, Stack, Value};
+use crate::scripting::vm::{Native, Raise, Returns, Stack, Table, Value, View};
 
 /// Tables nested more deeply are packed as nil, which is also what ends a cycle.
 const MAX_PACKED_DEPTH: usize = 16;
@@ -30,14 +31,15 @@ fn pack(stack: &mut Stack, _: &mut dyn Host) -> Returns {
     }
     let mut out = Vec::with_capacity(256);
     for number in 1..=stack.argument_count() {
-        put_value(&mut out, stack, stack.argument_slot(number).expect("a counted argument"), 0)?;
+        let value = stack.view(stack.argument_slot(number).expect("a counted argument"));
+        put_value(&mut out, stack, value, 0)?;
     }
     stack.push_bytes(&out);
     Ok(1)
 }
 
-fn put_value(out: &mut Vec<u8>, stack: &mut Stack, slot: Slot, depth: usize) -> Result<(), Raise> {
-    match stack.value(slot) {
+fn put_value(out: &mut Vec<u8>, stack: &Stack, value: View, depth: usize) -> Result<(), Raise> {
+    match value {
         Value::String(bytes) => msgpack::put_string(out, bytes),
         Value::Number(number) => msgpack::put_number(out, number),
         Value::Boolean(value) => msgpack::put_boolean(out, value),
@@ -47,25 +49,18 @@ fn put_value(out: &mut Vec<u8>, stack: &mut Stack, slot: Slot, depth: usize) -> 
     if stack.has_room_for(out.len()) { Ok(()) } else { Err(Raise::Memory) }
 }
 
-fn put_table(out: &mut Vec<u8>, stack: &mut Stack, table: Slot, depth: usize) -> Result<(), Raise> {
-    if !stack.reserve(SLOTS_PER_LEVEL) {
-        return Err(Raise::argument(0, "Too many arguments for MessagePack pack."));
+fn put_table(out: &mut Vec<u8>, stack: &Stack, table: Table, depth: usize) -> Result<(), Raise> {
+    if let Some(Positions { count, last }) = Positions::of(table)
+        && count == last
+    {
+        msgpack::put_array_header(out, last);
+        return (1..=last).try_for_each(|at| put_value(out, stack, table.item(at), depth));
     }
-    let Census { entries, last_position } = Census::of(stack, table);
-    if last_position != Some(entries) {
-        msgpack::put_map_header(out, entries);
-        return stack.for_each(table, |stack, key, value| {
-            put_value(out, stack, key, depth)?;
-            put_value(out, stack, value, depth)
-        });
-    }
-    msgpack::put_array_header(out, entries);
-    for position in 1..=entries {
-        stack.push_item(table, position);
-        put_value(out, stack, stack.top(), depth)?;
-        stack.pop(1);
-    }
-    Ok(())
+    msgpack::put_map_header(out, table.entries().count());
+    table.entries().try_for_each(|(key, value)| {
+        put_value(out, stack, key, depth)?;
+        put_value(out, stack, value, depth)
+    })
 }
 
 /// Returns the next offset, or -1 at the end, and up to `limit` values. With both `offset` and
@@ -91,7 +86,7 @@ fn unpack_from(stack: &mut Stack, offset: i32, limit: i32) -> Returns {
                 "stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
             ));
         }
-        msgpack::decode(&mut rest, &mut Tables { stack, push_null: Stack::push_nil })
+        msgpack::decode(&mut rest, &mut Tables::new(stack, Stack::push_nil))
             .map_err(|problem| Raise::message(problem.to_string()))?;
         count += 1;
     }

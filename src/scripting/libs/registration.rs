@@ -4,7 +4,7 @@ use super::Arguments;
 use crate::protocol::{Error, Result};
 use crate::scripting::header::{ScriptFlags, checked_name};
 use crate::scripting::host::{Function, Host};
-use crate::scripting::vm::{Returns, Slot, Stack, Value};
+use crate::scripting::vm::{Returns, Slot, Stack, Table, Value};
 
 const NAMED_ARGUMENTS: [&str; 4] = ["function_name", "callback", "description", "flags"];
 
@@ -44,7 +44,7 @@ fn positional(stack: &mut Stack) -> Result<Request> {
     let name = stack
         .string(1)
         .map_err(|_| Error::other("first argument to redis.register_function must be a string"))?;
-    let Value::Function(callback) = stack.argument(2) else {
+    let (Value::Function, Some(callback)) = (stack.argument(2), stack.argument_slot(2)) else {
         return Err(Error::other("second argument to redis.register_function must be a function"));
     };
     Ok(Request { name: name.to_vec(), callback, description: None, flags: ScriptFlags::empty() })
@@ -54,7 +54,7 @@ fn named(stack: &mut Stack) -> Result<Request> {
     let table = stack.table(1).map_err(|_| {
         Error::other("calling redis.register_function with a single argument is only applicable to Lua table (representing named arguments).")
     })?;
-    stack.for_each(table, |stack, key, _| match stack.value(key) {
+    stack.view_table(table).entries().try_for_each(|(key, _)| match key {
         Value::String(key) if NAMED_ARGUMENTS.iter().any(|known| known.as_bytes() == key) => Ok(()),
         Value::String(_) | Value::Number(_) => {
             Err(Error::other("unknown argument given to redis.register_function"))
@@ -74,7 +74,7 @@ fn named(stack: &mut Stack) -> Result<Request> {
     let name = name
         .ok_or_else(|| Error::other("redis.register_function must get a function name argument"))?;
     let callback = match stack.push_field(table, "callback") {
-        Value::Function(callback) => callback,
+        Value::Function => stack.top(),
         Value::Nil => {
             return Err(Error::other("redis.register_function must get a callback argument"));
         }
@@ -85,7 +85,7 @@ fn named(stack: &mut Stack) -> Result<Request> {
         }
     };
     let flags = match stack.push_field(table, "flags") {
-        Value::Table(words) => flags(stack, words)?,
+        Value::Table(words) => flags(stack.view_table(words))?,
         Value::Nil => ScriptFlags::empty(),
         _ => {
             return Err(Error::other(
@@ -96,16 +96,15 @@ fn named(stack: &mut Stack) -> Result<Request> {
     Ok(Request { name, callback, description, flags })
 }
 
-fn flags(stack: &mut Stack, words: Slot) -> Result<ScriptFlags> {
+fn flags(words: Table) -> Result<ScriptFlags> {
     let mut flags = ScriptFlags::empty();
     for position in 1.. {
-        let flag = match stack.push_item(words, position) {
+        let flag = match words.item(position) {
             Value::Nil => break,
             Value::String(word) => ScriptFlags::parse(&word.to_ascii_lowercase()),
             _ => None,
         };
         flags |= flag.ok_or(Error::fixed("ERR unknown flag given"))?;
-        stack.pop(1);
     }
     Ok(flags)
 }

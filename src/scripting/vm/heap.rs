@@ -132,6 +132,16 @@ pub(super) unsafe extern "C" fn reallocate(
 ) -> *mut c_void {
     // SAFETY: promised by the caller.
     let Shared { heap, main_thread, .. } = unsafe { &*shared.cast() };
+    let layout =
+        |size| Layout::from_size_align(size, ALIGNMENT).expect("a size near the largest block");
+    if new_size == 0 {
+        if old_size > 0 {
+            heap.used.set(heap.used.get() - old_size);
+            // SAFETY: `block` has the layout that it was allocated with.
+            unsafe { dealloc(block.cast(), layout(old_size)) };
+        }
+        return ptr::null_mut();
+    }
     if new_size > old_size
         && (new_size - old_size > heap.spare_bytes() || new_size > MAX_BLOCK_BYTES)
     {
@@ -148,17 +158,10 @@ pub(super) unsafe extern "C" fn reallocate(
         // SAFETY: the main thread outlives every allocation that grows.
         unsafe { native::poll_at_once(state.as_ptr()) };
     }
-    let layout =
-        |size| Layout::from_size_align(size, ALIGNMENT).expect("a size near the largest block");
-    // SAFETY: `block` has the layout that it was allocated with, and no size is zero.
+    // SAFETY: `block` has the layout that it was allocated with, and the new size is not zero.
     let moved = unsafe {
-        match (old_size, new_size) {
-            (0, 0) => return ptr::null_mut(),
-            (_, 0) => {
-                dealloc(block.cast(), layout(old_size));
-                return ptr::null_mut();
-            }
-            (0, _) => alloc(layout(new_size)),
+        match old_size {
+            0 => alloc(layout(new_size)),
             _ => realloc(block.cast(), layout(old_size), new_size),
         }
     };

@@ -17,6 +17,7 @@ mod heap;
 mod interpreter;
 mod native;
 mod stack;
+mod view;
 
 use std::cell::Cell;
 use std::ffi::c_int;
@@ -27,6 +28,7 @@ use mlua::ffi;
 use self::heap::Heap;
 pub use self::native::{Guard, Native, OUT_OF_MEMORY, Position, Raise, Returns};
 pub use self::stack::{Handle, Slot, Stack, Value};
+pub use self::view::{Table, View};
 use super::host::Host;
 
 /// The message handler stays at the bottom of the main stack.

@@ -4,7 +4,7 @@
 //! stores are dropped and large values come out empty: the caller's result will be discarded.
 
 use std::ffi::{c_int, c_void};
-use std::{ptr, slice};
+use std::ptr;
 
 use mlua::ffi;
 
@@ -31,21 +31,30 @@ impl Slot {
 pub struct Handle(c_int);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Value<'a> {
+pub enum Value<'a, T = Slot> {
     /// An argument that was not passed.
     Absent,
     Nil,
     Boolean(bool),
     Number(f64),
     String(&'a [u8]),
-    Table(Slot),
-    Function(Slot),
+    Table(T),
+    Function,
     /// `cjson.null`, the only userdata that scripts can hold.
     Null,
     Thread,
 }
 
-impl Value<'_> {
+impl<T> Value<'_, T> {
+    /// Whether a table can have it as a key.
+    #[inline]
+    pub fn is_key(&self) -> bool {
+        match self {
+            Self::Number(number) => !number.is_nan(),
+            other => !matches!(other, Self::Absent | Self::Nil),
+        }
+    }
+
     pub fn type_name(self) -> &'static str {
         match self {
             Self::Absent => "no value",
@@ -54,7 +63,7 @@ impl Value<'_> {
             Self::Number(_) => "number",
             Self::String(_) => "string",
             Self::Table(_) => "table",
-            Self::Function(_) => "function",
+            Self::Function => "function",
             Self::Null => "userdata",
             Self::Thread => "thread",
         }
@@ -64,10 +73,8 @@ impl Value<'_> {
 pub struct Stack<'a> {
     pub(super) state: *mut ffi::lua_State,
     pub(super) shared: &'a Shared,
-    /// The strings in these first slots stay put, so they can be borrowed for `'a`.
+    /// These first slots are never popped, so their strings can be borrowed for `'a`.
     arguments: c_int,
-    /// Nothing up to here may be popped. It is above `arguments` during a traversal.
-    floor: c_int,
     pub(super) top: c_int,
     /// Slots up to here are known to exist.
     capacity: c_int,
@@ -85,7 +92,7 @@ impl<'a> Stack<'a> {
     ) -> Self {
         // SAFETY: promised by the caller.
         let top = unsafe { ffi::lua_gettop(state) };
-        Self { state, shared, arguments, floor: arguments, top, capacity: top }
+        Self { state, shared, arguments, top, capacity: top }
     }
 
     /// The frame of a C function that Lua has just called, with all its values as arguments.
@@ -119,10 +126,7 @@ impl<'a> Stack<'a> {
 
     /// Pops a value into the place of an argument that is not a string.
     pub fn replace_argument(&mut self, number: usize) {
-        assert!(
-            !matches!(self.argument(number), Value::Absent | Value::String(_))
-                && self.floor == self.arguments
-        );
+        assert!(!matches!(self.argument(number), Value::Absent | Value::String(_)));
         self.count_popped(1);
         // SAFETY: both slots exist.
         unsafe { ffi::lua_replace(self.state, number as c_int) };
@@ -195,7 +199,7 @@ impl<'a> Stack<'a> {
 
     /// Pops a value into the place of another.
     pub fn pop_onto(&mut self, slot: Slot) {
-        assert!(self.floor < slot.0 && slot.0 < self.top);
+        assert!(self.arguments < slot.0 && slot.0 < self.top);
         self.top -= 1;
         // SAFETY: both slots exist.
         unsafe { ffi::lua_replace(self.state, slot.0) };
@@ -298,23 +302,24 @@ impl<'a> Stack<'a> {
         self.peek()
     }
 
-    /// Pushes `table[position]` and returns it.
-    #[inline]
-    pub fn push_item(&mut self, table: Slot, position: usize) -> Value<'_> {
-        let index = self.table_index(table);
-        self.push_number(position as f64);
-        // SAFETY: a raw read of a table, with the key on top.
-        unsafe { ffi::lua_rawget_(self.state, index) };
-        self.peek()
+    /// Replaces the topmost values with an array of them.
+    pub fn gather_items(&mut self, len: usize) {
+        let len = self.count_gathered(len, 1);
+        // SAFETY: the values exist, and there is room for the table.
+        unsafe { interpreter::skerry_gather_items(self.state, len) };
+    }
+
+    /// Replaces the topmost pairs of a key and a value with a table of those that have valid keys.
+    pub fn gather_entries(&mut self, len: usize) {
+        let len = self.count_gathered(len, 2);
+        // SAFETY: the values exist, and there is room for the table.
+        unsafe { interpreter::skerry_gather_entries(self.state, len) };
     }
 
     /// Pops a value and the key below it into `table`. Returns false if the key is nil or NaN.
     #[inline]
     pub fn pop_into(&mut self, table: Slot) -> bool {
-        let is_key = match self.value(self.top().below(1)) {
-            Value::Number(key) => !key.is_nan(),
-            key => !matches!(key, Value::Nil),
-        };
+        let is_key = self.value(self.top().below(1)).is_key();
         match self.writable_index(table).filter(|_| is_key) {
             Some(index) => {
                 self.count_popped(2);
@@ -345,27 +350,6 @@ impl<'a> Stack<'a> {
         self.push_bytes(name.as_bytes());
         push(self);
         self.pop_into(table);
-    }
-
-    /// Visits each key and value. The visitor may push and read, but not store.
-    pub fn for_each<E>(
-        &mut self,
-        table: Slot,
-        mut visit: impl FnMut(&mut Self, Slot, Slot) -> Result<(), E>,
-    ) -> Result<(), E> {
-        let (index, outer_floor, outer_top) = (self.table_index(table), self.floor, self.top());
-        self.push_nil();
-        let key = self.top();
-        self.floor = key.0;
-        let mut result = Ok(());
-        // SAFETY: the key is nil or the last one, no table has changed since, and there is room.
-        while result.is_ok() && unsafe { ffi::lua_next(self.next_slot(), index) } != 0 {
-            result = visit(self, key, self.top());
-            self.pop_to(key);
-        }
-        self.floor = outer_floor;
-        self.pop_to(outer_top);
-        result
     }
 
     /// Keeps the value in `slot` alive.
@@ -461,12 +445,19 @@ impl<'a> Stack<'a> {
 
     #[inline]
     pub(super) fn count_popped(&mut self, count: c_int) {
-        assert!((0..=self.top - self.floor).contains(&count));
+        assert!((0..=self.top - self.arguments).contains(&count));
         self.top -= count;
     }
 
+    fn count_gathered(&mut self, len: usize, slots_each: c_int) -> c_int {
+        let len = c_int::from(u16::try_from(len).expect("the values are on the stack"));
+        self.count_popped(len * slots_each);
+        self.next_slot();
+        len
+    }
+
     #[inline]
-    fn index(&self, slot: Slot) -> c_int {
+    pub(super) fn index(&self, slot: Slot) -> c_int {
         assert!((1..=self.top).contains(&slot.0));
         slot.0
     }
@@ -480,7 +471,6 @@ impl<'a> Stack<'a> {
 
     #[inline]
     fn writable_index(&self, slot: Slot) -> Option<c_int> {
-        assert_eq!(self.floor, self.arguments, "no table changes during a traversal");
         (!self.is_exhausted()).then(|| self.table_index(slot))
     }
 
@@ -488,23 +478,7 @@ impl<'a> Stack<'a> {
     /// If the slot holds a string, it does so for `'v`.
     #[inline]
     unsafe fn read<'v>(&self, slot: Slot) -> Value<'v> {
-        let (state, index) = (self.state, self.index(slot));
-        // SAFETY: the slot exists, each accessor matches its type, and Lua never moves a string.
-        unsafe {
-            match ffi::lua_type(state, index) {
-                ffi::LUA_TNIL => Value::Nil,
-                ffi::LUA_TBOOLEAN => Value::Boolean(ffi::lua_toboolean(state, index) != 0),
-                ffi::LUA_TNUMBER => Value::Number(ffi::lua_tonumber(state, index)),
-                ffi::LUA_TSTRING => {
-                    let mut len = 0;
-                    let bytes = ffi::lua_tolstring(state, index, &raw mut len);
-                    Value::String(slice::from_raw_parts(bytes.cast(), len))
-                }
-                ffi::LUA_TTABLE => Value::Table(slot),
-                ffi::LUA_TFUNCTION => Value::Function(slot),
-                ffi::LUA_TTHREAD => Value::Thread,
-                _ => Value::Null,
-            }
-        }
+        // SAFETY: the slot exists, and the rest is promised by the caller.
+        unsafe { interpreter::skerry_read(self.state, self.index(slot)).value(|_| slot) }
     }
 }

@@ -1,6 +1,7 @@
 //! `cjson`, `cmsgpack`, `struct`, `bit` and `math.random`. The expected values are Redis's.
 
-use super::check_scripts;
+use super::{check_scripts, eval};
+use crate::support::Server;
 
 #[test]
 fn cjson() {
@@ -73,4 +74,44 @@ fn pcall_passes_on_many_results() {
         return select("\35", pcall(string.byte, string.rep("a", 40), 1, -1)) --> 41
         "#,
     );
+}
+
+/// The decoders make small tables at once, and from the second of a shape on by copying a layout.
+#[test]
+fn a_decoded_table_is_like_one_that_was_filled_key_by_key() {
+    let script = r#"
+        local function describe(t)
+          local words = {#t}
+          for key, value in pairs(t) do words[#words + 1] = key .. "=" .. tostring(value) end
+          return table.concat(words, " ")
+        end
+        local function compare(decode, text, keys, values)
+          for copy = 1, 2 do
+            local decoded, filled = decode(text), {}
+            for at, key in ipairs(keys) do filled[key] = values[at] end
+            for more = 1, 4 do
+              assert(describe(decoded) == describe(filled), describe(filled))
+              local key = more == 2 and #keys + 1 or "more" .. more
+              decoded[key], filled[key] = more, more
+            end
+          end
+        end
+        math.randomseed(3)
+        for round = 1, 200 do
+          local keys, positions, values, members, pairs, items = {}, {}, {}, {}, "", ""
+          for at = 1, round % 40 do
+            keys[at], positions[at] = "k" .. math.random(round * 5), at
+            values[at] = (round % 3 > 0 or math.random(4) > 1) and at or nil
+            members[at] = ('"%s":%d'):format(keys[at], at)
+            pairs, items = pairs .. cmsgpack.pack(keys[at], values[at]), items .. cmsgpack.pack(values[at])
+          end
+          compare(cjson.decode, "{" .. table.concat(members, ",") .. "}", keys, positions)
+          compare(cjson.decode, "[" .. table.concat(positions, ",") .. "]", positions, positions)
+          compare(cmsgpack.unpack, struct.pack(">BH", 0xde, #keys) .. pairs, keys, values)
+          compare(cmsgpack.unpack, struct.pack(">BH", 0xdc, #keys) .. items, positions, values)
+        end
+        local text = '{"__index": {"inherited": 7}}'
+        return {cjson.decode(text).__index.inherited, setmetatable({}, cjson.decode(text)).inherited}
+    "#;
+    eval(&mut Server::start().client(), script).check("[7, 7]");
 }

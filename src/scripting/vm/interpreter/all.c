@@ -39,5 +39,7 @@
 #include "ltablib.c"
 
 #include "collector.c"
+#include "gather.c"
 #include "tables.c"
+#include "view.c"
 #include "watch.c"

@@ -60,7 +60,7 @@ static void stress_collector(lua_State *L) {
 }
 
 /* A server that is killed frees nothing, and the sanitizer need not be the first library. */
-const char *__asan_default_options(void) {
+__attribute__((visibility("default"))) const char *__asan_default_options(void) {
   return "detect_leaks=0:verify_asan_link_order=0";
 }
 

@@ -3,13 +3,16 @@
 //! `build.rs` applies `lua.patch` to stock Lua 5.1.5 and compiles `all.c`. Each function here is
 //! described where it is defined, in the C files of this folder.
 
-use std::ffi::{c_int, c_uint};
+use std::ffi::{c_int, c_uint, c_void};
 use std::hash::Hasher;
 use std::slice;
 
 use foldhash::SharedSeed;
 use foldhash::fast::FoldHasher;
 use mlua::ffi::lua_State;
+
+use super::view::Raw;
+use crate::scripting::formats::number::General;
 
 unsafe extern "C-unwind" {
     pub fn skerry_push_string(state: *mut lua_State, bytes: *const u8, len: usize);
@@ -20,6 +23,19 @@ unsafe extern "C-unwind" {
 
     pub fn skerry_pop_into(state: *mut lua_State, table: c_int);
     pub fn skerry_pop_into_item(state: *mut lua_State, table: c_int, position: c_int);
+
+    pub fn skerry_gather_entries(state: *mut lua_State, len: c_int);
+    pub fn skerry_gather_items(state: *mut lua_State, len: c_int);
+
+    pub fn skerry_read(state: *mut lua_State, index: c_int) -> Raw;
+    pub fn skerry_item(table: *mut c_void, position: c_int) -> Raw;
+    pub fn skerry_field(
+        state: *mut lua_State,
+        table: *mut c_void,
+        name: *const u8,
+        len: usize,
+    ) -> Raw;
+    pub fn skerry_entry(table: *mut c_void, cursor: c_int, entry: *mut [Raw; 2]) -> c_int;
 
     pub fn skerry_seal(state: *mut lua_State, table: c_int);
     pub fn skerry_watch(state: *mut lua_State, index: c_int);
@@ -39,4 +55,16 @@ unsafe extern "C" fn skerry_hash(bytes: *const u8, len: usize) -> c_uint {
     }
     let hash = hasher.finish();
     (hash ^ hash >> 32) as c_uint
+}
+
+/// Writes a number as `tostring` gives it, with a NUL after it.
+///
+/// # Safety
+/// `text` has room for Lua's `LUAI_MAXNUMBER2STR` bytes, which is 32.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn skerry_format_number(text: *mut [u8; 32], number: f64) {
+    let mut written = [0; 32];
+    General::lua(number).write(&mut &mut written[..31]).expect("a number takes at most 21 bytes");
+    // SAFETY: promised by the caller.
+    unsafe { text.write(written) };
 }

@@ -11,6 +11,7 @@ union TString;
 
 /* In Rust: mod.rs. */
 unsigned int skerry_hash(const char *bytes, size_t len);
+void skerry_format_number(char *text, double number);
 
 /* tables.c */
 static inline unsigned int key_hash(union TString *key);
@@ -23,7 +24,8 @@ static void move_into_array(struct Table *table);
 #define check_write(L, table) (unlikely(is_watched(table)) ? refuse_or_note(L, table) : (void)0)
 static void refuse_or_note(struct lua_State *L, struct Table *table);
 
-/* collector.c */
+/* collector.c. The table of strings would otherwise shrink and grow again in every cycle. */
+#define MINSTRTABSIZE 1024
 #ifdef SKERRY_STRESS
 #define lua_assert(condition) assert(condition)
 static int is_stress_due(struct lua_State *L);
