@@ -1,6 +1,7 @@
 //! A blocking RESP2 client for set-up and checks. It is too slow to generate load with.
 
-use std::io::{Read, Write};
+use std::fmt;
+use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::time::Duration;
 
@@ -32,6 +33,18 @@ fn encode_words(words: &[&str]) -> Vec<u8> {
     format!("*{}\r\n{body}", words.len()).into_bytes()
 }
 
+/// An error reply.
+#[derive(Debug)]
+pub struct Refusal(String);
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "the server replied: {}", self.0)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
 pub struct Client {
     pub socket: TcpStream,
     input: Vec<u8>,
@@ -49,9 +62,39 @@ impl Client {
         lines.lines().try_fold(Frame::Null, |_, _| self.receive())
     }
 
+    pub fn call_words(&mut self, words: &[&str]) -> Result<Frame> {
+        self.socket.write_all(&encode_words(words))?;
+        self.receive()
+    }
+
+    /// Whether the command gets anything but an error reply.
+    pub fn is_accepted(&mut self, line: &str) -> Result<bool> {
+        match self.call(line) {
+            Err(error) if error.is::<Refusal>() => Ok(false),
+            reply => reply.map(|_| true),
+        }
+    }
+
+    pub fn integer(&mut self, line: &str) -> Result<i64> {
+        match self.call(line)? {
+            Frame::Integer(integer) => Ok(integer),
+            frame => bail!("expected an integer, not {frame:?}"),
+        }
+    }
+
+    /// Sets a string of `len` bytes, without ever holding it.
+    pub fn set_large(&mut self, key: &str, len: u64) -> Result<()> {
+        write!(self.socket, "*3\r\n$3\r\nSET\r\n${}\r\n{key}\r\n${len}\r\n", key.len())?;
+        io::copy(&mut io::repeat(b'x').take(len).chain(&b"\r\n"[..]), &mut self.socket)?;
+        self.receive().map(drop)
+    }
+
     pub fn load_script(&mut self, source: &str) -> Result<String> {
-        self.socket.write_all(&encode_words(&["SCRIPT", "LOAD", source]))?;
-        text(&self.receive()?).map(String::from)
+        text(&self.call_words(&["SCRIPT", "LOAD", source])?).map(String::from)
+    }
+
+    pub fn info_number(&mut self, field: &str) -> Result<f64> {
+        Ok(self.info(field)?.parse()?)
     }
 
     pub fn info(&mut self, field: &str) -> Result<String> {
@@ -75,7 +118,7 @@ impl Client {
             match decode(&self.input[self.consumed..])? {
                 Some((Frame::Error(error), length)) => {
                     self.consumed += length;
-                    bail!("the server replied: {error}");
+                    bail!(Refusal(error));
                 }
                 Some((frame, length)) => {
                     self.consumed += length;

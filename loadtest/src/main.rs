@@ -48,12 +48,9 @@ fn main() -> Result<()> {
     let mut failed = Vec::new();
     for workload in &workloads {
         progress.set_prefix(workload.name.clone());
-        match bench.run(workload) {
-            Ok(rows) => report.rows.extend(rows),
-            Err(error) => {
-                progress.suspend(|| eprintln!("{}: {error:#}", workload.name));
-                failed.push(workload.name.as_str());
-            }
+        if let Err(error) = bench.run(workload, &mut report) {
+            progress.suspend(|| eprintln!("{}: {error:#}", workload.name));
+            failed.push(workload.name.as_str());
         }
         progress.inc(1);
     }

@@ -46,12 +46,17 @@ pub struct Options {
     #[arg(long, value_name = "ARGS", default_value = "", allow_hyphen_values = true)]
     pub skerry_args: String,
 
-    /// A server to compare with; may be repeated [default: the Redis and Valkey that are installed]
+    /// Compare with the same Skerry under these arguments, such as "--threads 1"; may be repeated
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    pub variant: Vec<String>,
+
+    /// A server to compare with, such as an earlier Skerry; may be repeated
+    /// [default, without --variant: the Redis and Valkey that are installed]
     #[arg(long, value_name = "PATH")]
     pub peer: Vec<PathBuf>,
 
     /// Measure Skerry alone
-    #[arg(long, conflicts_with = "peer")]
+    #[arg(long, conflicts_with_all = ["peer", "variant"])]
     pub no_peers: bool,
 
     /// Draw the throughput ratios into this SVG file

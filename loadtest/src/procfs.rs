@@ -16,6 +16,16 @@ impl Process {
         Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
     }
 
+    /// To the nanosecond, but only of the threads that are still running.
+    pub fn precise_cpu_time(self) -> Result<Duration> {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.0))?.flatten();
+        let nanos = threads.filter_map(|thread| {
+            let schedstat = fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            schedstat.split(' ').next()?.parse::<u64>().ok()
+        });
+        Ok(Duration::from_nanos(nanos.sum()))
+    }
+
     pub fn resident_bytes(self) -> Result<f64> {
         self.bytes("smaps_rollup", "Rss:")
     }

@@ -1,10 +1,12 @@
 //! Results, and their Markdown form. Losses are printed as plainly as wins.
 
 mod chart;
+mod cliffs;
 
 use std::fmt;
 
 use self::chart::Chart;
+pub use self::cliffs::CliffRow;
 use crate::options::Options;
 use crate::procfs;
 use crate::server::Contender;
@@ -24,6 +26,8 @@ pub enum Unit {
     Seconds,
     Bytes,
     Times,
+    /// A fraction, shown as a percentage.
+    Share,
 }
 
 #[derive(Clone, Copy)]
@@ -89,6 +93,7 @@ impl Unit {
     fn show(self, value: f64) -> String {
         let (scaled, suffix) = match (self, value) {
             (Unit::Times, _) => return format!("{value:.2}x"),
+            (Unit::Share, _) => (value * 100.0, "%"),
             (Unit::PerSecond, 1e6..) => (value / 1e6, "M/s"),
             (Unit::PerSecond, 1e3..) => (value / 1e3, "k/s"),
             (Unit::PerSecond, _) => (value, "/s"),
@@ -109,6 +114,7 @@ pub struct Report {
     conditions: String,
     servers: Vec<String>,
     pub rows: Vec<Row>,
+    pub cliffs: Vec<CliffRow>,
 }
 
 impl Report {
@@ -121,6 +127,7 @@ impl Report {
             ),
             servers: contenders.iter().map(|contender| contender.name.clone()).collect(),
             rows: Vec::new(),
+            cliffs: Vec::new(),
         }
     }
 
@@ -148,6 +155,11 @@ impl fmt::Display for Report {
             if lines.len() > 1 {
                 write_table(f, &lines)?;
             }
+        }
+        if !self.cliffs.is_empty() {
+            let mut lines = vec![cliffs::header(&self.servers)];
+            lines.extend(self.cliffs.iter().map(|row| row.cells(&self.servers)));
+            write_table(f, &lines)?;
         }
         Ok(())
     }

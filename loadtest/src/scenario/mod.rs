@@ -1,5 +1,6 @@
 //! How each kind of workload is run. Every workload gets new server processes.
 
+mod cliff;
 mod resources;
 mod soak;
 mod throughput;
@@ -12,12 +13,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 
+pub use self::cliff::{Cliff, Trial};
 pub use self::throughput::{Requests, SCRIPT_SHA, Step, Targets};
 use crate::catalog::Workload;
 use crate::client::Client;
 use crate::drive::{fan_out, queue};
 use crate::options::Options;
-use crate::report::{Row, Target, Unit};
+use crate::report::{Report, Row, Target, Unit};
 use crate::server::{Contender, Server};
 
 pub enum Scenario {
@@ -48,7 +50,14 @@ pub enum Scenario {
         read: String,
         from: u64,
     },
+    Cliff(Cliff),
     Soak,
+}
+
+impl From<Cliff> for Scenario {
+    fn from(cliff: Cliff) -> Scenario {
+        Scenario::Cliff(cliff)
+    }
 }
 
 pub struct Bench<'a> {
@@ -59,9 +68,9 @@ pub struct Bench<'a> {
 }
 
 impl Bench<'_> {
-    pub fn run(&self, workload: &Workload) -> Result<Vec<Row>> {
+    pub fn run(&self, workload: &Workload, report: &mut Report) -> Result<()> {
         let (title, duration) = (&workload.title, self.options.seconds);
-        match &workload.scenario {
+        let rows = match &workload.scenario {
             Scenario::Requests(requests) => self.requests(title, requests),
             &Scenario::FanOut { subscribers, target } => {
                 let targets = Targets { rate: target, ..Targets::default() };
@@ -78,7 +87,13 @@ impl Bench<'_> {
             Scenario::Idle { connections } => self.idle(title, *connections),
             Scenario::Growth { write, read, from } => self.growth(title, write, read, *from),
             Scenario::Soak => soak::run(&self.contenders[0], self.options.soak_seconds),
-        }
+            Scenario::Cliff(cliff) => {
+                report.cliffs.push(self.cliff(title, cliff)?);
+                return Ok(());
+            }
+        };
+        report.rows.extend(rows?);
+        Ok(())
     }
 
     /// Calls `work` for each contender in turn, with its index.
@@ -105,7 +120,7 @@ impl Bench<'_> {
 }
 
 /// Runs `background` on another thread, with a function that says whether `work` is still running.
-fn beside<T, B: Send>(
+pub fn beside<T, B: Send>(
     background: impl FnOnce(&dyn Fn() -> bool) -> Result<B> + Send,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<(T, B)> {
@@ -119,7 +134,7 @@ fn beside<T, B: Send>(
 }
 
 /// Sends `probe` every millisecond while `go_on`, and returns the longest wait for its reply.
-fn longest_wait(port: u16, probe: &str, go_on: &dyn Fn() -> bool) -> Result<Duration> {
+pub fn longest_wait(port: u16, probe: &str, go_on: &dyn Fn() -> bool) -> Result<Duration> {
     let (mut client, mut longest) = (Client::connect(port)?, Duration::ZERO);
     while go_on() {
         let sent = Instant::now();

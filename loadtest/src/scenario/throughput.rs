@@ -9,7 +9,7 @@ use crate::client::Client;
 use crate::drive::limit::Limit;
 use crate::drive::{Driver, Load, Outcome, RANDOM, benchmark, lean};
 use crate::report::{Row, Table, Target, Unit};
-use crate::server::Server;
+use crate::server::{Contender, Server};
 
 /// In a request, stands for the digest of the script that [`Step::LoadScript`] loaded.
 pub const SCRIPT_SHA: &str = "__script_sha__";
@@ -28,6 +28,8 @@ pub enum Step {
     LoadScript(&'static str),
     /// Subscribes to patterns that match nothing: half with a literal prefix, half with a suffix.
     HoldPatterns(u64),
+    /// Starts a replica of the same kind, and waits until it has all the data.
+    AttachReplica,
 }
 
 /// One request, sent over and over.
@@ -84,11 +86,13 @@ struct Subject {
     server: Server,
     /// It made the preparations, and holds their subscriptions.
     _client: Client,
+    _replica: Option<Server>,
     load: Load,
 }
 
 impl Subject {
-    fn prepare(server: Server, requests: &Requests) -> Result<Subject> {
+    fn prepare(contender: &Contender, requests: &Requests) -> Result<Subject> {
+        let (server, mut replica) = (contender.start(requests.settings)?, None);
         let (mut client, mut load) = (server.client()?, requests.load.clone());
         for step in &requests.preparation {
             match step {
@@ -98,6 +102,7 @@ impl Subject {
                 Step::LoadScript(source) => {
                     load.request = load.request.replace(SCRIPT_SHA, &client.load_script(source)?);
                 }
+                Step::AttachReplica => replica = Some(contender.start_replica(&server, "")?),
                 Step::HoldPatterns(count) => {
                     let pair = |i| format!("PSUBSCRIBE room:{i}:*\nPSUBSCRIBE *:user{i}\n");
                     client.call(&(0..count / 2).map(pair).collect::<String>())?;
@@ -105,7 +110,7 @@ impl Subject {
             }
         }
         server.settle()?;
-        Ok(Subject { server, _client: client, load })
+        Ok(Subject { server, _client: client, _replica: replica, load })
     }
 
     /// Starts a server that answers every request as this one answers it now.
@@ -126,9 +131,8 @@ struct Sample {
 
 impl Bench<'_> {
     pub(super) fn requests(&self, title: &str, requests: &Requests) -> Result<Vec<Row>> {
-        let subjects = self.each("preparing", |i| {
-            Subject::prepare(self.contenders[i].start(requests.settings)?, requests)
-        })?;
+        let subjects =
+            self.each("preparing", |i| Subject::prepare(&self.contenders[i], requests))?;
         let duration = self.options.seconds / if requests.brief { 2 } else { 1 };
         let is_one_command = requests.load.request.lines().count() == 1;
         let overridden = is_one_command && !self.options.client.is_empty();

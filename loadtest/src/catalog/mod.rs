@@ -1,5 +1,8 @@
 //! Every workload, with the target that Skerry is held to. Ratios are to the better peer.
 
+mod cliffs;
+mod scripts;
+
 use anyhow::{Result, bail};
 
 use crate::drive::{Driver, Load, RANDOM, SERIAL};
@@ -29,7 +32,7 @@ pub fn select(names: &[String], keys: u64) -> Result<Vec<Workload>> {
 }
 
 pub fn listing(keys: u64) -> String {
-    let line = |w: &Workload| format!("{:20}{:24}{}\n", w.name, w.groups.join(" "), w.title);
+    let line = |w: &Workload| format!("{:20}{:28}{}\n", w.name, w.groups.join(" "), w.title);
     let lines: String = all(keys).iter().map(line).collect();
     format!(
         "{:20}{:24}\n{lines}The group `all` is everything but the soak.\n",
@@ -54,11 +57,13 @@ fn all(keys: u64) -> Vec<Workload> {
     let mut catalog = Catalog { keys, workloads: Vec::new(), groups: Vec::new() };
     catalog.strings();
     catalog.collections_and_units();
+    catalog.scripts();
     catalog.messaging();
     catalog.large_values();
     catalog.default_run();
     catalog.memory();
     catalog.operations();
+    catalog.cliffs();
     catalog.workloads
 }
 
@@ -108,9 +113,13 @@ impl Catalog {
         }
 
         self.groups = vec!["table", "durability"];
-        let mut logged = self.on_strings(set, 64, 1.5);
+        let mut logged = self.on_strings(&set, 64, 1.5);
         logged.settings = "--appendonly yes --appendfsync everysec";
         self.add("set-aof", "SET, pipeline 64, append-only file", logged);
+
+        self.groups = vec!["replication"];
+        let replicated = self.on_strings(&set, 64, 1.0).after(Step::AttachReplica).lean();
+        self.add("set-replica", "SET, pipeline 64, one replica", replicated);
     }
 
     fn collections_and_units(&mut self) {
