@@ -53,7 +53,6 @@ impl Databases {
             db.is_some_and(|db| db < *count && !allowed.contains(&db))
         };
         let first_forbidden = |named: Args<'a>| named.iter().copied().find(is_forbidden);
-        let on_data = Categories::KEYSPACE | Categories::READ | Categories::WRITE;
         let named = match command.name {
             "select" | "swapdb" => return first_forbidden(&args[1..]).map_or(Ok(()), Err),
             "flushall" if allowed.range(..count).count() < *count => Some(command.first_word()),
@@ -63,11 +62,11 @@ impl Databases {
                 .find_map(|pair| first_forbidden(&pair[1..])),
             _ => None,
         };
-        let has_keys = !command.keys.is_empty() && !command.categories.contains(Categories::PUBSUB);
         match named {
             Some(name) => Err(name),
-            None if allowed.contains(&selected) => Ok(()),
-            None if has_keys || command.categories.intersects(on_data) => Err(command.first_word()),
+            None if !allowed.contains(&selected) && uses_data(command, args) => {
+                Err(command.first_word())
+            }
             None => Ok(()),
         }
     }
@@ -83,4 +82,11 @@ impl Databases {
             }
         }
     }
+}
+
+fn uses_data(command: &Command, args: Args) -> bool {
+    let is_in = |categories| command.categories.intersects(categories);
+    let runs_script = is_in(Categories::SCRIPTING) && !command.keys.is_empty();
+    let names_key = !is_in(Categories::PUBSUB) && command.keys_in(args).next().is_some();
+    runs_script || names_key || is_in(Categories::KEYSPACE | Categories::READ | Categories::WRITE)
 }
