@@ -140,6 +140,16 @@ const IGNORED: &[Group] = &[
         &[("enable-module-command", "no"), ("vset-force-single-threaded-execution", "no")],
     ),
     (
+        "it tunes a part of their clusters that Skerry lacks",
+        &[
+            ("cluster-compatibility-sample-ratio", "0"),
+            ("cluster-message-gossip-perc", "10"),
+            ("cluster-ping-interval", "0"),
+            ("cluster-slot-migration-handoff-max-lag-bytes", "1048576"),
+            ("cluster-slot-migration-write-pause-timeout", "10000"),
+        ],
+    ),
+    (
         "XADD has no IDMP options",
         &[("stream-idmp-duration", "100"), ("stream-idmp-maxsize", "100")],
     ),
@@ -210,14 +220,6 @@ const REFUSED: &[Group] = &[
     (
         "Skerry loads no modules, and passes over only those that come with Redis or Valkey",
         &[("loadmodule", "")],
-    ),
-    (
-        "give the key decrypted, in a file that only the server can read",
-        &[("tls-key-file-pass", ""), ("tls-client-key-file-pass", "")],
-    ),
-    (
-        "TLS 1.2 is offered only with ECDHE and AES-GCM or ChaCha20; `tls-protocols` can turn it off",
-        &[("tls-ciphers", "")],
     ),
     ("clients log in with AUTH, not by certificate name", &[("tls-auth-clients-user", "off")]),
     ("Skerry does not mark its sockets", &[("socket-mark-id", "0")]),

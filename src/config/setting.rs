@@ -150,7 +150,7 @@ impl Setting {
         Self {
             name: name.into(),
             aliases: &[],
-            traits: if name.ends_with("-pass") { Traits::SECRET } else { Traits::empty() },
+            traits: Traits::empty(),
             support,
             topic: "",
             description: reason,

@@ -267,10 +267,14 @@ settings! {
         tls_cert_file: Option<PathBuf> = None, Optional(Text);
         /// The server's private key, in PEM.
         tls_key_file: Option<PathBuf> = None, Optional(Text);
+        /// The password of that key, if it is encrypted.
+        tls_key_file_pass: Option<Vec<u8>> = None, Optional(Text), is SECRET;
         /// The certificate chain shown to a primary, if it is not the server's.
         tls_client_cert_file: Option<PathBuf> = None, Optional(Text);
         /// The private key for `tls-client-cert-file`.
         tls_client_key_file: Option<PathBuf> = None, Optional(Text);
+        /// The password of that key, if it is encrypted.
+        tls_client_key_file_pass: Option<Vec<u8>> = None, Optional(Text), is SECRET;
         /// The authorities that clients' and primaries' certificates are checked against.
         tls_ca_cert_file: Option<PathBuf> = None, Optional(Text);
         /// A folder of further authorities.
@@ -283,6 +287,8 @@ settings! {
         tls_cluster: bool = false, Switch;
         /// The protocol versions to offer. Empty offers 1.2 and 1.3, and older ones are never offered.
         tls_protocols: Vec<TlsVersion> = Vec::new(), List(OneOf);
+        /// The TLS 1.2 cipher suites to offer, as an OpenSSL cipher list. Empty offers all.
+        tls_ciphers: Option<String> = None, Optional(Text);
         /// The TLS 1.3 cipher suites to offer, separated by colons. Empty offers all.
         tls_ciphersuites: Option<String> = None, Optional(Text);
         /// Choose a cipher suite in the server's order, not the client's.

@@ -5,27 +5,26 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tokio_rustls::rustls::client::danger::{
-    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
-};
-use tokio_rustls::rustls::client::verify_server_cert_signed_by_trust_anchor;
-use tokio_rustls::rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
-use tokio_rustls::rustls::server::{
-    NoServerSessionStorage, ParsedCertificate, ServerSessionMemoryCache, WebPkiClientVerifier,
-};
+use tokio_rustls::rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{
-    self, ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
-    SupportedCipherSuite, SupportedProtocolVersion,
+    self, ClientConfig, RootCertStore, ServerConfig, SupportedProtocolVersion,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Peer;
+use super::certificate::Restated;
+use super::trust::Trust;
+use super::{Peer, ciphers, curves, keys};
 use crate::config::{ClientAuth, Config, TlsVersion, file};
 
 /// An error is one line that names the setting or the file at fault.
 type Result<T> = std::result::Result<T, String>;
+
+const NOTHING_TO_OFFER: &str =
+    "tls-protocols and tls-ciphers leave nothing to offer; only TLS 1.2 and 1.3 are available";
 
 #[derive(Default)]
 pub struct Contexts {
@@ -61,31 +60,19 @@ impl Contexts {
 }
 
 fn acceptor(config: &Config, client_auth: ClientAuth) -> Result<TlsAcceptor> {
-    let provider = provider(config)?;
-    let identity = Identity::read(&config.tls_cert_file, &config.tls_key_file)?;
-    let Identity { chain, key } = identity.ok_or("TLS needs tls-cert-file and tls-key-file")?;
-    let verifier = match client_auth {
-        ClientAuth::Off => WebPkiClientVerifier::no_client_auth(),
+    let identity = server_identity(config)?.ok_or("TLS needs tls-cert-file and tls-key-file")?;
+    let builder = ServerConfig::builder_with_provider(provider(config)?)
+        .with_protocol_versions(&versions(config))
+        .or(Err(NOTHING_TO_OFFER))?;
+    let builder = match client_auth {
+        ClientAuth::Off => builder.with_no_client_auth(),
         mode => {
-            let roots = authorities(config, "tls-auth-clients")?;
-            let builder =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-            let builder = if mode == ClientAuth::Optional {
-                builder.allow_unauthenticated()
-            } else {
-                builder
-            };
-            builder.build().map_err(|error| error.to_string())?
+            let trust = trust(config, "tls-auth-clients")?;
+            let trust = trust.admitting_anonymous_clients(mode == ClientAuth::Optional);
+            builder.with_client_cert_verifier(Arc::new(trust))
         }
     };
-    let mut server = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&versions(config))
-        .and_then(|builder| {
-            builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)
-        })
-        .map_err(|error| {
-            format!("cannot use tls-cert-file with tls-key-file: {}", explain(&error))
-        })?;
+    let mut server = builder.with_cert_resolver(identity);
     server.ignore_client_order = config.tls_prefer_server_ciphers;
     server.session_storage = match config.tls_session_cache_size {
         size @ 1.. if config.tls_session_caching => ServerSessionMemoryCache::new(size),
@@ -95,39 +82,16 @@ fn acceptor(config: &Config, client_auth: ClientAuth) -> Result<TlsAcceptor> {
 }
 
 fn connector(config: &Config, needed_by: &str) -> Result<TlsConnector> {
-    let provider = provider(config)?;
-    let roots = authorities(config, needed_by)?;
-    let verifier =
-        SignedByAuthority { roots, algorithms: provider.signature_verification_algorithms };
-    let identity = match Identity::read(&config.tls_client_cert_file, &config.tls_client_key_file)?
-    {
-        None => Identity::read(&config.tls_cert_file, &config.tls_key_file)?,
-        own => own,
-    };
-    let builder =
-        ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions(config));
-    let builder = builder
-        .map_err(|error| error.to_string())?
+    let builder = ClientConfig::builder_with_provider(provider(config)?)
+        .with_protocol_versions(&versions(config))
+        .or(Err(NOTHING_TO_OFFER))?
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier));
-    let client = match identity {
-        Some(Identity { chain, key }) => {
-            builder.with_client_auth_cert(chain, key).map_err(|error| {
-                format!("cannot use the client certificate with its key: {}", explain(&error))
-            })?
-        }
+        .with_custom_certificate_verifier(Arc::new(trust(config, needed_by)?));
+    let client = match client_identity(config)? {
+        Some(identity) => builder.with_client_cert_resolver(identity),
         None => builder.with_no_client_auth(),
     };
     Ok(Arc::new(client).into())
-}
-
-fn explain(error: &rustls::Error) -> String {
-    match error.to_string() {
-        text if text.contains("UnsupportedCertVersion") => {
-            "the certificate is X.509 version 1; issue it again with an extension".into()
-        }
-        text => text,
-    }
 }
 
 fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
@@ -142,48 +106,51 @@ fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
 }
 
 fn provider(config: &Config) -> Result<Arc<CryptoProvider>> {
-    #[expect(
-        deprecated,
-        reason = "it lacks only post-quantum key exchange, and is far smaller than aws-lc"
-    )]
-    let mut provider = crypto::ring::default_provider();
-    if let Some(names) = &config.tls_ciphersuites {
-        let (tls13, older): (Vec<_>, _) =
-            provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());
-        // rustls says TLS13_ where the standard and OpenSSL say TLS_.
-        let standard_name =
-            |suite: &SupportedCipherSuite| format!("{:?}", suite.suite()).replace("TLS13_", "TLS_");
-        let find = |name: &str| {
-            let suite = tls13.iter().find(|suite| standard_name(suite).eq_ignore_ascii_case(name));
-            suite.copied().ok_or_else(|| format!("tls-ciphersuites: {name} is not available"))
-        };
-        provider.cipher_suites =
-            names.split(':').map(find).chain(older.into_iter().map(Ok)).collect::<Result<_>>()?;
-    }
-    Ok(provider.into())
+    let all = curves::provider();
+    Ok(CryptoProvider { cipher_suites: ciphers::chosen(&all.cipher_suites, config)?, ..all }.into())
 }
 
-struct Identity {
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
+/// A certificate chain with its key, if the settings name one.
+type Identity = Option<Arc<SingleCertAndKey>>;
+
+fn server_identity(config: &Config) -> Result<Identity> {
+    identity("tls", &config.tls_cert_file, &config.tls_key_file, &config.tls_key_file_pass)
 }
 
-impl Identity {
-    fn read(chain: &Option<PathBuf>, key: &Option<PathBuf>) -> Result<Option<Self>> {
-        match (chain, key) {
-            (None, None) => Ok(None),
-            (Some(chain), Some(key)) => {
-                let no_key = |_| fault(key, "it holds no unencrypted private key in PEM");
-                let key = PrivateKeyDer::from_pem_slice(&read(key)?).map_err(no_key)?;
-                Ok(Some(Self { chain: certificates(chain)?, key }))
-            }
-            (Some(path), None) => Err(fault(path, "the certificate's key file is not set")),
-            (None, Some(path)) => Err(fault(path, "the key's certificate file is not set")),
-        }
+fn client_identity(config: &Config) -> Result<Identity> {
+    let (chain, key) = (&config.tls_client_cert_file, &config.tls_client_key_file);
+    match identity("tls-client", chain, key, &config.tls_client_key_file_pass)? {
+        None => server_identity(config),
+        own => Ok(own),
     }
 }
 
-fn authorities(config: &Config, needed_by: &str) -> Result<RootCertStore> {
+/// `prefix` is how the names of the three settings start.
+fn identity(
+    prefix: &str,
+    chain: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+    password: &Option<Vec<u8>>,
+) -> Result<Identity> {
+    let (chain_path, key_path) = match (chain, key) {
+        (None, None) => return Ok(None),
+        (Some(chain), Some(key)) => (chain, key),
+        (Some(path), None) => return Err(fault(path, "the certificate's key file is not set")),
+        (None, Some(path)) => return Err(fault(path, "the key's certificate file is not set")),
+    };
+    let key = keys::read(&read(key_path)?, password.as_deref())
+        .map_err(|cause| fault(key_path, cause))?;
+    let chain = certificates(chain_path)?;
+    let own = Restated::new(&chain[0]).map_err(|error| fault(chain_path, error))?;
+    if key.public_key().is_some_and(|public_key| *public_key != *own.public_key) {
+        return Err(format!(
+            "cannot use {prefix}-cert-file with {prefix}-key-file: it is for another key"
+        ));
+    }
+    Ok(Some(Arc::new(CertifiedKey::new(chain, key).into())))
+}
+
+fn trust(config: &Config, needed_by: &str) -> Result<Trust> {
     let mut roots = RootCertStore::empty();
     if let Some(path) = &config.tls_ca_cert_file {
         certificates(path)?
@@ -203,7 +170,7 @@ fn authorities(config: &Config, needed_by: &str) -> Result<RootCertStore> {
             "{needed_by} needs a certificate in tls-ca-cert-file or tls-ca-cert-dir"
         ));
     }
-    Ok(roots)
+    Ok(Trust::new(roots, curves::provider().signature_verification_algorithms))
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
@@ -221,58 +188,4 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 fn fault(path: &Path, cause: impl Display) -> String {
     format!("cannot use {}: {cause}", path.display())
-}
-
-/// Trusts a primary with a valid certificate from one of the authorities, whatever name it bears.
-///
-/// Redis does the same. Sentinel names primaries by IP address, which certificates seldom hold.
-#[derive(Debug)]
-struct SignedByAuthority {
-    roots: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-type Verdict<T> = std::result::Result<T, rustls::Error>;
-
-impl ServerCertVerifier for SignedByAuthority {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer,
-        intermediates: &[CertificateDer],
-        _name: &ServerName,
-        _ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Verdict<ServerCertVerified> {
-        let certificate = ParsedCertificate::try_from(certificate)?;
-        verify_server_cert_signed_by_trust_anchor(
-            &certificate,
-            &self.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        )?;
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Verdict<HandshakeSignatureValid> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Verdict<HandshakeSignatureValid> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

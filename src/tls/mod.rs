@@ -1,10 +1,16 @@
-//! TLS, through rustls, for clients and for the link to a primary.
+//! TLS, through rustls, for clients and for links to other servers.
 //!
 //! Certificates are read at start-up, on a CONFIG SET of any TLS setting, and at the reload
 //! interval. Reading either succeeds whole or leaves the former ones in use, and connections that
 //! are already open are never affected.
 
+mod certificate;
+mod ciphers;
 mod contexts;
+mod curves;
+mod keys;
+mod stream;
+mod trust;
 
 use std::io;
 use std::sync::Arc;
@@ -15,6 +21,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use self::contexts::Contexts;
+use self::stream::Notifying;
 use crate::config::Config;
 use crate::engine::{Ctx, Engine, Service, Socket};
 use crate::protocol::{Error, Result};
@@ -52,7 +59,8 @@ impl Tls {
     /// Secures a connection that `peer` opened, unless the settings leave such links plain.
     pub async fn accept_from(&self, peer: Peer, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
         let Some(acceptor) = self.0.lock().acceptor(peer) else { return Ok(Box::new(stream)) };
-        Ok(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??))
+        let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??;
+        Ok(Box::new(Notifying(stream)))
     }
 
     /// Secures a new connection to `host`, unless the settings leave such links plain.
@@ -64,9 +72,9 @@ impl Tls {
     ) -> io::Result<Box<dyn Socket>> {
         let Some(connector) = self.0.lock().connector(peer) else { return Ok(Box::new(stream)) };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        Ok(Box::new(
-            tokio::time::timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await??,
-        ))
+        let stream =
+            tokio::time::timeout(HANDSHAKE_TIMEOUT, connector.connect(name, stream)).await??;
+        Ok(Box::new(Notifying(stream)))
     }
 }
 
