@@ -89,6 +89,9 @@ impl Visitor for Checker<'_> {
         for ((db, kind), count) in keys {
             _ = writeln!(self.report, "  db{db} {kind} keys: {count}");
         }
+        if !file.omissions().is_empty() {
+            _ = writeln!(self.report, "  left out: {}", file.omissions());
+        }
         Ok(())
     }
 

@@ -1,9 +1,11 @@
 //! Single keys in and out: DUMP and RESTORE.
 
+use std::collections::BTreeMap;
+
 use super::payload;
 use crate::engine::kit::*;
 use crate::keyspace::Entry;
-use crate::value::Value;
+use crate::value::{Value, View};
 
 pub const FAMILY: Family = Family { group: "generic", categories: Categories::KEYSPACE, commands };
 
@@ -84,12 +86,46 @@ fn restore(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             (_, Some(count)) if clock.by_frequency => clock.with_frequency(count),
             _ => clock.fresh(),
         });
+        let journaled = ctx.is_journaling().then(|| entry.clone());
         ctx.put(entry, Event::generic("restore"));
-        if let Some(at_ms) = deadline_ms.filter(|_| !options.is_absolute) {
-            let at_ms = at_ms.to_string();
-            ctx.journal_as(&[&[args[0], key, at_ms.as_bytes()], &args[3..], &[b"ABSTTL"]].concat());
+        if let Some(entry) = journaled {
+            journal(ctx, args, options.is_absolute, &entry);
         }
     }
     out.ok();
     Ok(())
+}
+
+/// The client's payload may be in a version that a replica does not read, so it is made anew.
+fn journal(ctx: &mut Ctx, args: Args, is_absolute: bool, entry: &Entry) {
+    const FIELDS_PER_RECORD: usize = 1000;
+    let (key, payload) = (entry.key(), payload::dump_for_journal(entry, ctx.config()));
+    let at_ms = entry.expires_at_ms().unwrap_or(0).to_string();
+    let mut record = [&[args[0], key, at_ms.as_bytes(), &payload], &args[4..]].concat();
+    if entry.expires_at_ms().is_some() && !is_absolute {
+        record.push(b"ABSTTL");
+    }
+    ctx.journal_as(&record);
+
+    for (at_ms, names) in fields_by_deadline(entry) {
+        for names in names.chunks(FIELDS_PER_RECORD) {
+            let (at_ms, count) = (at_ms.to_string(), names.len().to_string());
+            let mut record =
+                vec![b"HPEXPIREAT", key, at_ms.as_bytes(), b"FIELDS", count.as_bytes()];
+            record.extend(names.iter().map(Vec::as_slice));
+            ctx.journal_as(&record);
+        }
+    }
+}
+
+fn fields_by_deadline(entry: &Entry) -> BTreeMap<u64, Vec<Vec<u8>>> {
+    let mut fields = BTreeMap::<_, Vec<_>>::new();
+    if let (View::Hash(hash), Some(_)) = (entry.view(), entry.next_field_expiry_ms()) {
+        for (name, _) in hash.iter() {
+            if let Some(at_ms) = hash.deadline_ms(&name.text()) {
+                fields.entry(at_ms).or_default().push(name.to_vec());
+            }
+        }
+    }
+    fields
 }

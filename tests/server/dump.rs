@@ -89,7 +89,7 @@ fn a_mangled_payload_is_an_error_or_a_sound_value() {
             mangled[rng.usize(..summed.len() - 2)] = rng.u8(..) >> (rng.u8(..2) * 5);
             mangled.extend(checksum.checksum(&mangled).to_le_bytes());
             let reply = restore(&mut client, "k", "0", &mangled);
-            reply.check(r#"OK | -"ERR Bad data format""#);
+            reply.check(r#"OK | -"ERR Bad data format...""#);
             refusals += u32::from(reply.is_error());
             client.pipeline(reads.iter().filter(|_| !reply.is_error()));
         }

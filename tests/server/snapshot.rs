@@ -390,7 +390,7 @@ fn a_bad_snapshot_stops_start_up_and_nothing_is_touched() {
         (&whole[..200], &[] as &[&str], "the data ends too soon"),
         (&flipped, &[], "the checksum does not match"),
         (&whole, &["--databases", "2"], "a key is in database 5, but `databases` is 2"),
-        (b"REDIS0099", &[], "0: this is RDB version 99"),
+        (b"REDIS0000", &[], "0: this is not an RDB file"),
         (b"", &[], "0: the data ends too soon"),
         (twice, &[], "19: the key \"k\" occurs twice"),
         (b"REDIS0009\xf7\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03", &[], "module type ReJSON-RL"),

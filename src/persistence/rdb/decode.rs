@@ -1,7 +1,9 @@
 //! Reads a value of any kind, into the form that this server's settings choose for it.
 
+use super::foreign::Omissions;
 use super::reader::Reader;
-use super::{Result, Version, kind, legacy};
+use super::template::Templates;
+use super::{Family, Result, Version, kind, legacy};
 use crate::config::Config;
 use crate::protocol::number::parse_f64;
 use crate::structures::intset::Intset;
@@ -15,7 +17,7 @@ use crate::value::zset::SortedSet;
 
 /// How large the compact form of each type may be.
 #[derive(Clone, Copy)]
-pub struct Limits {
+struct Limits {
     list: NodeLimit,
     set: SetLimits,
     hash: PackLimits,
@@ -23,7 +25,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn of(config: &Config) -> Self {
+    fn of(config: &Config) -> Self {
         Self {
             list: config.list_limit(),
             set: config.set_limits(),
@@ -36,10 +38,17 @@ impl Limits {
 pub struct Decoder<'a> {
     pub input: Reader<'a>,
     pub version: Version,
-    pub limits: Limits,
+    pub omissions: Omissions,
+    pub templates: Templates,
+    limits: Limits,
 }
 
-impl Decoder<'_> {
+impl<'a> Decoder<'a> {
+    pub fn new(input: Reader<'a>, version: Version, config: &Config) -> Self {
+        let (omissions, templates) = Default::default();
+        Self { input, version, omissions, templates, limits: Limits::of(config) }
+    }
+
     /// A collection may come out empty, which old versions of Redis could leave behind.
     pub fn value(&mut self, kind: u8) -> Result<Value> {
         Ok(match kind {
@@ -71,9 +80,20 @@ impl Decoder<'_> {
             kind::HASH_ZIPLIST => self.packed_hash(Self::ziplist)?,
             kind::HASH_LISTPACK => self.packed_hash(Self::listpack)?,
             kind::HASH => self.hash(Deadlines::None)?,
-            kind::HASH_ABSOLUTE_DEADLINES if self.version == Version::VALKEY_9 => {
-                self.hash(Deadlines::AfterValue)?
+
+            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
+                Value::Stream(self.stream(kind)?.into())
             }
+
+            _ if self.version.family() == Family::Redis => self.redis_value(kind)?,
+            kind::HASH_ABSOLUTE_DEADLINES => self.hash(Deadlines::AfterValue)?,
+            _ => return Err(self.refusal(kind)),
+        })
+    }
+
+    /// The kinds that Redis has added since it parted from Valkey.
+    fn redis_value(&mut self, kind: u8) -> Result<Value> {
+        Ok(match kind {
             kind::HASH_ABSOLUTE_DEADLINES => self.hash(Deadlines::BeforeName { one_ms: 1 })?,
             kind::HASH_RELATIVE_DEADLINES => {
                 let one_ms = self.input.time_ms()?;
@@ -84,23 +104,14 @@ impl Decoder<'_> {
                 let _earliest_deadline_ms = self.input.time_ms()?;
                 self.hash_of_triples()?
             }
-
-            kind::STREAM_1 | kind::STREAM_2 | kind::STREAM_3 => {
-                Value::Stream(self.stream(kind)?.into())
+            kind::STREAM_4 | kind::STREAM_5 => Value::Stream(self.stream(kind)?.into()),
+            // Previews of earlier versions had other uses for these numbers.
+            kind::TEMPLATE_AND_LISTPACK..=kind::VALUES_FOR_TEMPLATE
+                if self.version >= Version::REDIS_8_10 =>
+            {
+                Value::Hash(self.templated_hash(kind)?)
             }
-
-            kind::MODULE_1 | kind::MODULE_2 => return Err(self.module_data()),
-            _ => return Err(self.input.damage(format_args!("no type has the number {kind}"))),
-        })
-    }
-
-    /// Names the module from the ID that starts its data: nine 6-bit letters, then a version.
-    pub fn module_data(&mut self) -> super::Damage {
-        const LETTERS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-        self.input.length().map_or_else(std::convert::identity, |id| {
-            let letter = |index| char::from(LETTERS[(id >> (58 - 6 * index)) as usize % 64]);
-            let name: String = (0..9).map(letter).collect();
-            self.input.damage(format_args!("data of the module type {name}; Skerry has no modules"))
+            _ => return Err(self.refusal(kind)),
         })
     }
 
@@ -235,7 +246,13 @@ impl Decoder<'_> {
         Ok(Value::Hash(hash))
     }
 
-    fn add_field(&self, hash: &mut Hash, name: &[u8], value: &[u8], at_ms: Option<u64>) -> Result {
+    pub fn add_field(
+        &self,
+        hash: &mut Hash,
+        name: &[u8],
+        value: &[u8],
+        at_ms: Option<u64>,
+    ) -> Result {
         self.distinct(hash.insert(name, value, self.limits.hash))?;
         at_ms.inspect(|&at_ms| hash.set_deadline_ms(name, at_ms));
         Ok(())

@@ -28,6 +28,16 @@ pub fn value(out: &mut Writer, key: Option<&[u8]>, value: View<'_>) -> Result<()
     }
 }
 
+/// Writes the kind and then the value, but not the deadlines of a hash's fields.
+pub fn value_without_deadlines(out: &mut Writer, view: View<'_>) -> Result<()> {
+    match view {
+        View::Hash(hash) if hash.next_expiry_ms().is_some() => {
+            Encoder { out, key: None }.plain_hash(hash)
+        }
+        _ => value(out, None, view),
+    }
+}
+
 struct Encoder<'a, 'w> {
     out: &'a mut Writer<'w>,
     key: Option<&'a [u8]>,

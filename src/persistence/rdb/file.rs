@@ -3,9 +3,10 @@
 use std::io::{self, BufRead, Write};
 
 use super::decode::Decoder;
+use super::foreign::Omissions;
 use super::reader::Reader;
 use super::writer::Writer;
-use super::{Damage, Format, Limits, Result, Version, encode, kind, opcode};
+use super::{Damage, Family, Format, Result, Version, encode, kind, opcode};
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Entry, UsageClock};
 use crate::value::Value;
@@ -41,14 +42,11 @@ impl<'a> FileReader<'a> {
         let mut input = Reader::new(input);
         let signature: [u8; 9] = input.array()?;
         let digits = signature.strip_prefix(b"REDIS").or(signature.strip_prefix(b"VALKEY"));
-        let number = digits
-            .and_then(|digits| str::from_utf8(digits).ok()?.parse().ok())
+        let version = digits
+            .and_then(|digits| Version::new(str::from_utf8(digits).ok()?.parse().ok()?))
             .ok_or_else(|| Damage::new(0, "this is not an RDB file"))?;
-        let version = Version::known(number).ok_or_else(|| {
-            Damage::new(0, format!("this is RDB version {number}; Skerry reads 1 to 12, and 80"))
-        })?;
         Ok(Self {
-            decoder: Decoder { input, version, limits: Limits::of(config) },
+            decoder: Decoder::new(input, version, config),
             verifies_checksum: config.rdbchecksum,
             clock,
             db: 0,
@@ -65,9 +63,15 @@ impl<'a> FileReader<'a> {
         self.decoder.input.offset()
     }
 
+    /// What has been read past so far. It is also logged at the end of the file.
+    pub fn omissions(&self) -> &Omissions {
+        &self.decoder.omissions
+    }
+
     /// The next record, or `None` at the end, where the checksum is verified.
     pub fn read(&mut self) -> Result<Option<Record>> {
         let (mut expires_at_ms, mut usage) = (None, self.clock.fresh());
+        let is_redis = self.version().family() == Family::Redis;
         loop {
             let input = &mut self.decoder.input;
             match input.byte()? {
@@ -85,11 +89,19 @@ impl<'a> FileReader<'a> {
                 opcode::IDLE_SECS => usage = self.clock.with_idle_secs(input.length()?),
                 opcode::FREQUENCY if !self.clock.by_frequency => _ = input.byte()?,
                 opcode::FREQUENCY => usage = self.clock.with_frequency(input.byte()?),
-                opcode::MODULE_STATE => return Err(self.decoder.module_data()),
+                opcode::MODULE_STATE => self.decoder.skip_module_state()?,
                 opcode::PRERELEASE_FUNCTION => {
                     return Err(input.damage("a function from a preview of Redis 7.0"));
                 }
-                opcode::SLOT_IMPORT => {
+                opcode::REDIS_NO_EVICT if is_redis => self.decoder.omit_eviction_mark(),
+                opcode::REDIS_HASH_TEMPLATE if is_redis => self.decoder.define_template()?,
+                opcode::REDIS_KEY_METADATA if is_redis => {
+                    return Err(input.damage("a module's data on a key; Skerry has no modules"));
+                }
+                opcode::VALKEY_INLINE_COMMAND => {
+                    return Err(input.damage("a command from Valkey's forkless sync"));
+                }
+                opcode::VALKEY_SLOT_IMPORT => {
                     return Err(input.damage("a cluster's slots were being imported"));
                 }
                 kind => match self.entry(kind, expires_at_ms.take())? {
@@ -131,6 +143,9 @@ impl<'a> FileReader<'a> {
             if self.verifies_checksum && stated != 0 && stated != actual {
                 return Err(Damage::new(offset, "the checksum does not match the data before it"));
             }
+        }
+        if !self.omissions().is_empty() {
+            tracing::warn!("Every key was read, but Skerry has no place for {}", self.omissions());
         }
         Ok(())
     }

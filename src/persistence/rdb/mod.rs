@@ -6,17 +6,21 @@
 //!          kind │ key │ value
 //! ```
 //!
+//! A file is judged by its records, not by its version: the version says only whose numbers they have.
+//!
 //! Input is never trusted: memory grows with the bytes that arrive, not with the lengths that they
 //! claim, and each compact encoding is validated in full before it becomes a value.
 
 mod decode;
 mod encode;
 mod file;
+mod foreign;
 mod legacy;
 mod lzf;
 pub mod payload;
 mod reader;
 mod stream;
+mod template;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -25,13 +29,12 @@ use std::{fmt, io};
 
 use crc::{CRC_64_REDIS, Crc, Table};
 
-pub use self::decode::Limits;
 pub use self::file::{FileReader, FileWriter, Record, has_signature};
 use crate::config::{Config, RdbVersion};
 
 static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
-/// A version of the format. Redis and Valkey share those up to 11.
+/// A version of the format. Redis and Valkey share those up to 11, and Valkey goes on from 80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version(u16);
 
@@ -40,16 +43,28 @@ impl Version {
     const REDIS_7_0: Self = Self(10);
     const REDIS_7_2: Self = Self(11);
     const REDIS_7_4: Self = Self(12);
+    const REDIS_8_10: Self = Self(15);
     const VALKEY_9: Self = Self(80);
 
-    fn known(number: u16) -> Option<Self> {
-        matches!(number, 1..=12 | 80).then_some(Self(number))
+    fn new(number: u16) -> Option<Self> {
+        (number > 0).then_some(Self(number))
+    }
+
+    fn family(self) -> Family {
+        if self >= Self::VALKEY_9 { Family::Valkey } else { Family::Redis }
     }
 
     /// This version, or the first after it that can hold the data.
     pub fn fit(self, has_field_expiry: bool) -> Self {
         if has_field_expiry { self.max(Self::REDIS_7_4) } else { self }
     }
+}
+
+/// The two agree on kinds up to 21 and opcodes from 244, and give the numbers between different meanings.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Family {
+    Redis,
+    Valkey,
 }
 
 impl From<RdbVersion> for Version {
@@ -111,7 +126,11 @@ impl From<Damage> for io::Error {
 
 /// The first byte of each record that is not a key.
 mod opcode {
-    pub const SLOT_IMPORT: u8 = 243;
+    pub const REDIS_NO_EVICT: u8 = 241;
+    pub const REDIS_HASH_TEMPLATE: u8 = 242;
+    pub const REDIS_KEY_METADATA: u8 = 243;
+    pub const VALKEY_INLINE_COMMAND: u8 = 242;
+    pub const VALKEY_SLOT_IMPORT: u8 = 243;
     pub const SLOT_SIZES: u8 = 244;
     pub const LIBRARY: u8 = 245;
     pub const PRERELEASE_FUNCTION: u8 = 246;
@@ -151,9 +170,16 @@ mod kind {
     pub const STREAM_3: u8 = 21;
     /// Redis's previews of 7.4 and Valkey 9 gave this number to different layouts.
     pub const HASH_ABSOLUTE_DEADLINES: u8 = 22;
+    // The rest are Redis's alone.
     pub const HASH_TRIPLES_PREVIEW: u8 = 23;
     pub const HASH_RELATIVE_DEADLINES: u8 = 24;
     pub const HASH_TRIPLES: u8 = 25;
+    pub const STREAM_4: u8 = 26;
+    pub const STREAM_5: u8 = 27;
+    pub const TEMPLATE_AND_LISTPACK: u8 = 29;
+    pub const LISTPACK_FOR_TEMPLATE: u8 = 30;
+    pub const TEMPLATE_AND_VALUES: u8 = 31;
+    pub const VALUES_FOR_TEMPLATE: u8 = 32;
 
     /// What a node of [`LIST_OF_NODES`] holds: one element as it is, or a listpack.
     pub const PLAIN_NODE: u64 = 1;

@@ -6,11 +6,12 @@
 //! ```
 
 use std::io;
+use std::sync::Once;
 
 use super::decode::Decoder;
 use super::reader::Reader;
 use super::writer::Writer;
-use super::{CHECKSUM, Format, Limits, Version, encode, opcode};
+use super::{CHECKSUM, Damage, Family, Format, Version, encode, foreign, opcode};
 use crate::config::Config;
 use crate::keyspace::Entry;
 use crate::protocol::{Error, Result};
@@ -25,16 +26,55 @@ pub fn dump(entry: &Entry, config: &Config) -> Vec<u8> {
     seal(format, |out| encode::value(out, None, entry.view()))
 }
 
+/// A payload that any server which follows this one's journal can restore. The deadlines of a
+/// hash's fields are left out, since Redis and Valkey have no common form for them.
+pub fn dump_for_journal(entry: &Entry, config: &Config) -> Vec<u8> {
+    seal(journal_format(config), |out| encode::value_without_deadlines(out, entry.view()))
+}
+
+/// A Valkey replica is sent a snapshot in its own version, and so can follow a server that writes 12.
+fn journal_format(config: &Config) -> Format {
+    match Format::of(config) {
+        format @ Format { version: Version::REDIS_7_4, .. } => {
+            Format { version: Version::REDIS_7_2, ..format }
+        }
+        format => format,
+    }
+}
+
 pub fn restore(payload: &[u8], config: &Config) -> Result<Value> {
     let (mut body, version) = unseal(payload)?;
-    let mut decoder =
-        Decoder { input: Reader::new(&mut body), version, limits: Limits::of(config) };
-    let value = decoder.input.byte().and_then(|kind| decoder.value(kind));
-    value.ok().filter(|value| !value.is_exhausted()).ok_or(BAD_DATA)
+    let mut decoder = Decoder::new(Reader::new(&mut body), version, config);
+    let mut kind = decoder.input.byte().or(Err(BAD_DATA))?;
+    if kind == opcode::REDIS_NO_EVICT && version.family() == Family::Redis {
+        decoder.omit_eviction_mark();
+        kind = decoder.input.byte().or(Err(BAD_DATA))?;
+    }
+    let value = decoder.value(kind).map_err(|Damage { cause, .. }| {
+        foreign::name_of(kind, version)
+            .map_or(BAD_DATA, |_| Error::other(format_args!("Bad data format: {cause}")))
+    })?;
+    if !decoder.omissions.is_empty() {
+        static WARNING: Once = Once::new();
+        WARNING.call_once(|| {
+            let omissions = decoder.omissions;
+            tracing::warn!("RESTORE has no place for {omissions}. This is logged only once");
+        });
+    }
+    if value.is_exhausted() { Err(BAD_DATA) } else { Ok(value) }
 }
 
 pub fn dump_libraries(sources: &[impl AsRef<[u8]>], config: &Config) -> Vec<u8> {
-    seal(Format::of(config), |out| {
+    seal_libraries(sources, Format::of(config))
+}
+
+/// Like [`dump_for_journal`].
+pub fn dump_libraries_for_journal(sources: &[impl AsRef<[u8]>], config: &Config) -> Vec<u8> {
+    seal_libraries(sources, journal_format(config))
+}
+
+fn seal_libraries(sources: &[impl AsRef<[u8]>], format: Format) -> Vec<u8> {
+    seal(format, |out| {
         sources.iter().try_for_each(|source| {
             out.byte(opcode::LIBRARY)?;
             out.string(source.as_ref())
@@ -72,7 +112,11 @@ fn seal(format: Format, body: impl FnOnce(&mut Writer) -> io::Result<()>) -> Vec
 fn unseal(payload: &[u8]) -> Result<(&[u8], Version)> {
     let (summed, checksum) = payload.split_last_chunk().ok_or(BAD_FOOTER)?;
     let (body, version) = summed.split_last_chunk().ok_or(BAD_FOOTER)?;
-    let version = Version::known(u16::from_le_bytes(*version)).ok_or(BAD_FOOTER)?;
-    let is_intact = CHECKSUM.checksum(summed) == u64::from_le_bytes(*checksum);
+    let version = Version::new(u16::from_le_bytes(*version)).ok_or(BAD_FOOTER)?;
+    let is_intact = match u64::from_le_bytes(*checksum) {
+        // Redis has since left the checksum out of payloads that it makes for its own replicas.
+        0 if version >= Version::REDIS_8_10 && version.family() == Family::Redis => true,
+        stated => stated == CHECKSUM.checksum(summed),
+    };
     is_intact.then_some((body, version)).ok_or(BAD_FOOTER)
 }

@@ -1,22 +1,30 @@
-//! A stream with its consumer groups. Later kinds added the parts marked 2 and 3.
+//! A stream with its consumer groups. Later kinds added the parts marked 2 to 5.
 //!
 //! ```text
-//! stream     (master ID │ listpack) … │ length │ last ID │ ² first ID, deleted ID, added │ group …
-//! group      name │ last delivered ID │ ² entries read │ (ID │ time │ deliveries) … │ consumer …
+//! stream     (master ID │ listpack) … │ length │ last ID │ ² first ID, deleted ID, added │ group … │ ⁴ producers
+//! group      name │ last delivered ID │ ² entries read │ (ID │ time │ deliveries) … │ consumer … │ ⁵ released ID …
 //! consumer   name │ time seen │ ³ time active │ pending ID …
+//! producers  seconds │ size │ (name │ (message name │ entry's ID, as lengths) …) … │ added │ duplicates
 //! ```
 //!
 //! Each list starts with its length. An ID in a list is 16 raw bytes, and any other is two lengths.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::sync::Arc;
 
 use super::decode::Decoder;
 use super::writer::Writer;
 use super::{Result, Version, kind};
-use crate::value::stream::{Consumer, Group, History, Log, Node, Position, Stream, StreamId};
+use crate::value::stream::{
+    Consumer, Group, History, Log, NOBODY, Node, Position, Stream, StreamId,
+};
 
 /// Stands for an unknown count, and for a time that never was.
 const NONE: u64 = u64::MAX;
+
+/// For how many seconds, and for how many messages, Redis remembers a producer unless told otherwise.
+const DEFAULT_PRODUCER_LIMITS: (u64, u64) = (100, 100);
 
 pub fn kind_for(version: Version) -> u8 {
     if version >= Version::REDIS_7_2 { kind::STREAM_3 } else { kind::STREAM_2 }
@@ -89,7 +97,24 @@ impl Decoder<'_> {
             let (name, group) = (self.input.string()?, self.group(kind, &stream.log)?);
             self.distinct(stream.add_group(&name, group))?;
         }
+        if kind >= kind::STREAM_4 {
+            self.skip_producers()?;
+        }
         Ok(stream)
+    }
+
+    /// Reads past what Redis keeps in order to recognise a message that is sent twice.
+    fn skip_producers(&mut self) -> Result {
+        let limits = (self.input.length()?, self.input.length()?);
+        let producers = self.sequence(|this| {
+            this.input.string()?;
+            this.sequence(|this| this.input.string().and_then(|_| this.id()).map(drop)).map(drop)
+        })?;
+        let (_added, _duplicates) = (self.input.length()?, self.input.length()?);
+        if !producers.is_empty() || limits != DEFAULT_PRODUCER_LIMITS {
+            self.omissions.add("a stream's idempotent producers");
+        }
+        Ok(())
     }
 
     fn node(&mut self) -> Result<Node> {
@@ -104,10 +129,14 @@ impl Decoder<'_> {
             kind::STREAM_1 => log.added_up_to(last_delivered_id),
             _ => Some(self.input.length()?).filter(|&count| count.cast_signed() >= 0),
         };
-        let pending = self
+        let mut pending = self
             .sequence(|this| Ok((this.raw_id()?, this.input.time_ms()?, this.input.length()?)))?;
-        let consumers =
+        let mut consumers =
             self.sequence(|this| Ok((this.input.string()?.into(), this.consumer(kind)?)))?;
+        if kind >= kind::STREAM_5 {
+            let released = self.sequence(Self::raw_id)?.into_iter().collect();
+            give_to_nobody(released, &mut pending, &mut consumers);
+        }
         let position = Position { last_delivered_id, entries_read };
         self.valid("a consumer group", Group::from_stored(position, pending, consumers))
     }
@@ -115,7 +144,7 @@ impl Decoder<'_> {
     fn consumer(&mut self, kind: u8) -> Result<Consumer> {
         let seen_at_ms = self.input.time_ms()?;
         let active_at_ms =
-            if kind == kind::STREAM_3 { self.input.optional_time_ms()? } else { Some(seen_at_ms) };
+            if kind >= kind::STREAM_3 { self.input.optional_time_ms()? } else { Some(seen_at_ms) };
         let pending = self.sequence(Self::raw_id)?.into_iter().collect();
         Ok(Consumer::new(seen_at_ms, active_at_ms, pending))
     }
@@ -127,4 +156,26 @@ impl Decoder<'_> {
     fn raw_id(&mut self) -> Result<StreamId> {
         self.input.array().map(StreamId::from_bytes)
     }
+}
+
+/// Restates released entries as the older kinds show them: delivered to [`NOBODY`] at time 0.
+fn give_to_nobody(
+    mut released: BTreeSet<StreamId>,
+    pending: &mut [(StreamId, u64, u64)],
+    consumers: &mut Vec<(Arc<[u8]>, Consumer)>,
+) {
+    pending
+        .iter_mut()
+        .filter(|(id, ..)| released.contains(id))
+        .for_each(|(_, at_ms, _)| *at_ms = 0);
+    let (mut seen_at_ms, mut active_at_ms) = (0, None);
+    if let Some(at) = consumers.iter().position(|(name, _)| **name == *NOBODY) {
+        let (_, namesake) = consumers.remove(at);
+        released.extend(namesake.pending().iter());
+        (seen_at_ms, active_at_ms) = (namesake.seen_at_ms, namesake.active_at_ms);
+    }
+    consumers.push((
+        NOBODY.into(),
+        Consumer::new(seen_at_ms, active_at_ms, released.into_iter().collect()),
+    ));
 }

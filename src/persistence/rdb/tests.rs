@@ -39,8 +39,8 @@ fn describe(value: View<'_>) -> String {
 }
 
 fn decode(version: u16, kind: u8, mut bytes: &[u8]) -> String {
-    let (input, limits) = (Reader::new(&mut bytes), Limits::of(&Config::default()));
-    let value = Decoder { input, version: Version(version), limits }.value(kind);
+    let value =
+        Decoder::new(Reader::new(&mut bytes), Version(version), &Config::default()).value(kind);
     value.map_or_else(|damage| damage.to_string(), |value| describe(value.view()))
 }
 
@@ -63,6 +63,25 @@ fn ziplist(entries: &[&[u8]]) -> Vec<u8> {
     )
 }
 
+fn packed(elements: &[&str]) -> Vec<u8> {
+    blob(Listpack::from_iter(elements.iter().map(|element| element.as_bytes())).as_bytes())
+}
+
+/// A stream as far as its groups, whose three entries have been trimmed.
+const EMPTY_STREAM: &[u8] = b"\x00\x00\x00\x03\x00\x00\x00\x00\x03";
+/// The default limits, and a producer `p` whose message `m` became the entry 0-3.
+const PRODUCERS: &[u8] = b"\x40\x64\x40\x64\x01\x01p\x01\x01m\x00\x03\x01\x00";
+
+/// Entry 0-N has been delivered N times, for N up to 3, and a consumer has the last.
+fn stream_with_released(released: &[u8]) -> Vec<u8> {
+    let id = |seq: u8| u128::from(seq).to_be_bytes();
+    let mut bytes = [EMPTY_STREAM, b"\x01\x01g\x00\x03\x03\x03"].concat();
+    (1..=3).for_each(|seq| bytes.extend([&id(seq)[..], &[0; 8], &[seq]].concat()));
+    bytes.extend([b"\x01\x01c", &[0; 16][..], &[1], &id(3), &[released.len() as u8]].concat());
+    bytes.extend(released.iter().flat_map(|&seq| id(seq)));
+    [&bytes, PRODUCERS].concat()
+}
+
 /// Kinds that no server at hand still writes, or writes yet.
 fn foreign_samples() -> Vec<(u16, u8, Vec<u8>, &'static str)> {
     let integers: [&[u8]; 6] = [
@@ -78,6 +97,7 @@ fn foreign_samples() -> Vec<(u16, u8, Vec<u8>, &'static str)> {
     let (triples, earliest) = (blob(triples.as_bytes()), 9000_u64.to_le_bytes());
     let valkey = [b"\x02\x01a\x01x", &earliest[..], b"\x01b\x01y", &[0xff; 8]].concat();
     let relative = [&earliest[..], b"\x03\x01\x01a\x01x\x00\x01b\x01y\x06\x01c\x01z"].concat();
+    let (names, values) = (packed(&["a", "b"]), packed(&["7", "x", "5"]));
     vec![
         (1, kind::LIST, b"\x02\x01a\xc1\xff\x7f".into(), "a 32767"),
         (2, kind::ZSET_TEXT_SCORES, b"\x02\x01a\x031.5\x01b\xff".into(), "a=1.5 b=-inf"),
@@ -93,10 +113,14 @@ fn foreign_samples() -> Vec<(u16, u8, Vec<u8>, &'static str)> {
             b"\x02\x63\x28\x01a\x01x\x00\x01b\x01y".into(),
             "a=x@9000 b=y",
         ),
-        (80, kind::HASH_ABSOLUTE_DEADLINES, valkey, "a=x@9000 b=y"),
+        (81, kind::HASH_ABSOLUTE_DEADLINES, valkey, "a=x@9000 b=y"),
         (12, kind::HASH_TRIPLES_PREVIEW, triples.clone(), "a=x@9000 b=y"),
         (12, kind::HASH_TRIPLES, [&earliest[..], &triples].concat(), "a=x@9000 b=y"),
         (12, kind::HASH_RELATIVE_DEADLINES, relative, "a=x@9000 b=y c=z@9005"),
+        (13, kind::STREAM_4, [EMPTY_STREAM, b"\x00", PRODUCERS].concat(), "0 in 0"),
+        (14, kind::STREAM_5, stream_with_released(&[2, 1]), "1 in 0"),
+        (15, kind::TEMPLATE_AND_LISTPACK, [&[0], &names[..], &values].concat(), "a=x b=5"),
+        (16, kind::TEMPLATE_AND_VALUES, b"\x01\x02\x01a\x01b\x01x\xc0\x05".into(), "a=x b=5"),
     ]
 }
 
@@ -160,6 +184,53 @@ fn old_and_foreign_encodings_are_read() {
     for (version, kind, bytes, expected) in foreign_samples() {
         assert_eq!(decode(version, kind, &bytes), expected, "kind {kind}");
     }
+}
+
+#[test]
+fn each_family_has_its_own_numbers() {
+    for (version, kind, cause) in [
+        (81, 23, "a path hash (type 23), which Skerry does not have"),
+        (80, kind::HASH_RELATIVE_DEADLINES, "type 24 of RDB version 80 is unknown"),
+        (81, 28, "type 28 of RDB version 81 is unknown"),
+        (14, 28, "an array (type 28), which Skerry does not have"),
+        (14, kind::TEMPLATE_AND_LISTPACK, "type 29 of RDB version 14 is unknown"),
+    ] {
+        assert_eq!(decode(version, kind, b""), format!("at offset 0: {cause}"));
+    }
+}
+
+#[test]
+fn released_entries_have_no_consumer() {
+    let bytes = stream_with_released(&[2, 1]);
+    let mut input = &bytes[..];
+    let mut decoder = Decoder::new(Reader::new(&mut input), Version(14), &Config::default());
+    let stream = decoder.stream(kind::STREAM_5).unwrap();
+    let group = &stream.groups()[&b"g"[..]];
+    let states = group.pending().iter().map(|(_, entry)| (entry.idle_ms(9), entry.deliveries));
+    assert_eq!(states.collect::<Vec<_>>(), [(None, 1), (None, 2), (Some(9), 3)]);
+    assert_eq!(group.consumers().len(), 1);
+    assert_eq!(decoder.omissions.to_string(), "a stream's idempotent producers (1)");
+
+    for released in [&[1][..], &[1, 2, 3], &[1, 2, 4]] {
+        let outcome = decode(14, kind::STREAM_5, &stream_with_released(released));
+        assert!(outcome.ends_with("a consumer group is invalid"), "{released:?}");
+    }
+}
+
+#[test]
+fn a_template_serves_the_hashes_after_it() {
+    let (template, end): (&[u8], &[u8]) = (b"\xf2\x07\x02\x01a\x01b", b"\xff\0\0\0\0\0\0\0\0");
+    let hashes = [b"\x1e\x01p", &packed(&["7", "x", "y"])[..], b"\x20\x01v\x07\x01x\x01z"].concat();
+    let read = |records: &[&[u8]]| {
+        read_file(&mut &[b"REDIS0015", &records.concat()[..], end].concat()[..])
+    };
+    assert_eq!(
+        read(&[template, &hashes]).unwrap(),
+        ["0 [112] None a=x b=y", "0 [118] None a=x b=z"]
+    );
+    assert!(read(&[&hashes]).unwrap_err().cause.ends_with("the ID of a hash template is invalid"));
+    assert!(read(&[template, template]).is_err());
+    assert!(read(&[template, b"\x1e\x01p", &packed(&["7", "x"])]).is_err());
 }
 
 #[test]
@@ -227,7 +298,7 @@ fn faults_are_named_and_claimed_sizes_are_not_allocated() {
             b"\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03",
             "at offset 9: data of the module type ReJSON-RL; Skerry has no modules",
         ),
-        (99, b"", "at offset 0: no type has the number 99"),
+        (99, b"", "at offset 0: type 99 of RDB version 11 is unknown"),
     ] {
         assert_eq!(decode(11, kind, bytes), error);
     }

@@ -117,7 +117,10 @@ pub fn restore(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             ));
         }
     };
-    ctx.service::<Scripting>().libraries.load(ctx, &payload::restore_libraries(args[2])?, merge)?;
+    let sources = payload::restore_libraries(args[2])?;
+    ctx.service::<Scripting>().libraries.load(ctx, &sources, merge)?;
+    let payload = payload::dump_libraries_for_journal(&sources, ctx.config());
+    ctx.journal_as(&[&args[..2], &[&payload[..]], &args[3..]].concat());
     out.ok();
     Ok(())
 }
