@@ -9,6 +9,8 @@ pub const FAMILY: Family =
 
 const NOT_A_COUNTER: Error = Error::fixed("WRONGTYPE Key is not a valid HyperLogLog string value.");
 const CORRUPT: Error = Error::fixed("INVALIDOBJ Corrupted HLL object detected");
+const NO_COUNTER: Error = Error::fixed("ERR The specified key does not exist");
+const NOT_SPARSE: Error = Error::fixed("ERR HLL encoding is not sparse");
 const PFADD: Event = Event::string("pfadd");
 
 #[rustfmt::skip]
@@ -21,6 +23,8 @@ fn commands() -> Vec<Spec> {
             .doc("2.8.9", "key [key ...]", "Estimates how many distinct elements the counters have seen together."),
         Spec::new("pfmerge", pfmerge).arity(-2).flags(write).key(1, Access::ADD | Access::ACCESS).keys(Search::from(2), Access::READ)
             .doc("2.8.9", "destkey [sourcekey [sourcekey ...]]", "Adds to a counter everything that others have seen."),
+        Spec::new("pfdebug", pfdebug).arity(3).flags(write | Flags::ADMIN).key(2, Access::RW | Access::ACCESS)
+            .doc("2.8.9", "<ENCODING | DECODE | TODENSE | GETREG> key", "Shows how a counter is stored, or turns it dense."),
     ]
 }
 
@@ -82,6 +86,30 @@ fn pfmerge(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
     string.commit(PFADD);
     out.ok();
+    Ok(())
+}
+
+fn pfdebug(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    let mut string = ctx.edit::<Str>(args[2])?.ok_or(NO_COUNTER)?;
+    let (stored, mut registers) = (counter(&string[..])?, Registers::EMPTY);
+    stored.merge_into(&mut registers).map_err(|Corrupt| CORRUPT)?;
+    let (subcommand, is_sparse) = (Keyword::of(args[1]), !stored.is_dense());
+    match &*subcommand {
+        b"ENCODING" => out.simple(if is_sparse { b"sparse" } else { b"dense" }),
+        b"DECODE" => out.text(&stored.describe_runs().ok_or(NOT_SPARSE)?),
+        b"TODENSE" => out.integer(is_sparse.into()),
+        b"GETREG" => {
+            out.array(registers.ranks().len());
+            registers.ranks().iter().for_each(|&rank| out.integer(rank.into()));
+        }
+        _ => return Err(Error::quoting("ERR Unknown PFDEBUG subcommand '", args[1], "'")),
+    }
+    if is_sparse && matches!(&*subcommand, b"TODENSE" | b"GETREG") {
+        counter(string.whole_mut())?.turn_dense(&registers);
+        string.commit_all(&[]);
+    } else {
+        string.unchanged();
+    }
     Ok(())
 }
 

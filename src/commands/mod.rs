@@ -16,6 +16,7 @@ mod keys;
 mod list;
 mod multi_pop;
 mod pubsub;
+mod result;
 mod sampling;
 mod scan;
 mod server;

@@ -69,6 +69,7 @@ impl<'a> Page<'a> {
                 },
                 b"TYPE" if collection.is_none() => page.type_name = Some(options.value()?),
                 b"NOVALUES" if collection == Some(Type::Hash) => page.omits_values = true,
+                b"NOSCORES" if collection == Some(Type::SortedSet) => page.omits_values = true,
                 b"NOVALUES" => return Err(NOVALUES_MISPLACED),
                 _ => return Err(Error::SYNTAX),
             }

@@ -1,20 +1,21 @@
-//! The arithmetic of INCRBYFLOAT and HINCRBYFLOAT.
+//! The arithmetic of INCRBYFLOAT, HINCRBYFLOAT and INCREX.
 //!
 //! Redis adds in C's `long double` and prints 17 decimals, which is why 0.1 + 0.2 gives `0.3`
 //! there. The 80-bit format of x86-64 is emulated here, so every platform gives those results.
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
+use std::ops::{Add, Sub};
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 /// Longer text is not a number. The largest finite value has 4,933 digits.
 const MAX_TEXT_BYTES: usize = 5 * 1024 - 1;
 const DECIMALS: usize = 17;
 const DECIMAL_SCALE: u128 = 10_u128.pow(DECIMALS as u32);
 
-/// An 80-bit float that is not NaN.
-#[derive(Clone, Copy, Debug)]
+/// An 80-bit float. Only arithmetic on two infinities makes one that is NaN.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
@@ -38,14 +39,48 @@ impl LongDouble {
         Some(Self(if text.starts_with('-') { -value } else { value }))
     }
 
+    pub fn largest() -> Self {
+        Self(X87DoubleExtended::largest())
+    }
+
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
     }
 
-    /// The text of the sum, without exponent or trailing zeros. `None` if it is not finite.
+    /// The nearest double, unless the number is too large or too small to have one.
+    pub fn to_f64(self) -> Option<f64> {
+        let double: Double = self.0.convert(&mut false).value;
+        (double.is_finite() && double.is_zero() == self.0.is_zero())
+            .then(|| f64::from_bits(double.to_bits() as u64))
+    }
+
+    /// The text of the sum, or `None` if it is not finite.
     pub fn add_to_text(self, other: Self) -> Option<String> {
-        let sum = (self.0 + other.0).value;
-        sum.is_finite().then(|| to_text(sum))
+        let sum = self + other;
+        sum.is_finite().then(|| to_text(sum.0))
+    }
+}
+
+impl Add for LongDouble {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self((self.0 + other.0).value)
+    }
+}
+
+impl Sub for LongDouble {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self((self.0 - other.0).value)
+    }
+}
+
+/// A finite number, without exponent or trailing zeros.
+impl fmt::Display for LongDouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&to_text(self.0))
     }
 }
 

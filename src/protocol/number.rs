@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use super::long_double::LongDouble;
 pub use crate::structures::decimal::{parse_i64, parse_u64};
 
 /// Parses a float. Infinities are allowed when spelled out; NaN, overflow and underflow are not.
@@ -9,11 +10,20 @@ pub fn parse_f64(text: &[u8]) -> Option<f64> {
     if let Some(integer) = parse_i64(text) {
         return Some(integer as f64);
     }
+    if is_hexadecimal(text) {
+        return LongDouble::parse(text)?.to_f64();
+    }
     let value: f64 = str::from_utf8(text).ok()?.parse().ok()?;
     let mut mantissa = text.iter().take_while(|byte| !byte.eq_ignore_ascii_case(&b'e'));
     let out_of_range =
         (value == 0.0 || value.is_infinite()) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
     (!value.is_nan() && !out_of_range).then_some(value)
+}
+
+/// Redis takes a float in hexadecimal, as C does. Valkey does not.
+#[inline]
+pub fn is_hexadecimal(text: &[u8]) -> bool {
+    matches!(text, [b'0', b'x' | b'X', ..] | [b'+' | b'-', b'0', b'x' | b'X', ..])
 }
 
 /// The shortest text that parses back to the same double, laid out as Redis lays it out.
@@ -118,7 +128,8 @@ mod tests {
         assert_eq!(parse_f64(b"-1.5e3"), Some(-1500.0));
         assert_eq!(parse_f64(b"+Infinity"), Some(f64::INFINITY));
         assert_eq!(parse_f64(b"0.0e12"), Some(0.0));
-        for text in ["", "nan", " 1", "1x", "1e999", "1e-999"] {
+        assert_eq!(parse_f64(b"-0x1.8p4"), Some(-24.0));
+        for text in ["", "nan", " 1", "1x", "1e999", "1e-999", "0x", "0x1p9999", "0x1p-9999"] {
             assert_eq!(parse_f64(text.as_bytes()), None, "{text}");
         }
     }

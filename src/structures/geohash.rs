@@ -39,9 +39,12 @@ impl Axis {
         ((self.clamp(degrees) + self.limit_deg) / (2.0 * self.limit_deg) * STEPS) as u32
     }
 
+    fn edge_of(self, step: f64) -> f64 {
+        step / STEPS * (2.0 * self.limit_deg) - self.limit_deg
+    }
+
     fn middle_of(self, step: u32) -> f64 {
-        let edge = |step: f64| step / STEPS * (2.0 * self.limit_deg) - self.limit_deg;
-        self.clamp((edge(step.into()) + edge(f64::from(step) + 1.0)) / 2.0)
+        self.clamp((self.edge_of(step.into()) + self.edge_of(f64::from(step) + 1.0)) / 2.0)
     }
 
     fn clamp(self, degrees: f64) -> f64 {
@@ -69,6 +72,22 @@ impl Position {
             longitude: LONGITUDE.middle_of(even_bits(hash >> 1)),
             latitude: LATITUDE.middle_of(even_bits(hash)),
         }
+    }
+
+    /// The point of the surface that lies over the positions' centre of mass.
+    pub fn centroid(positions: &[Self]) -> Self {
+        let sum = |part: fn(f64, f64) -> f64| -> f64 {
+            positions
+                .iter()
+                .map(|at| part(at.longitude.to_radians(), at.latitude.to_radians()))
+                .sum()
+        };
+        let x = sum(|longitude, latitude| latitude.cos() * longitude.cos());
+        let y = sum(|longitude, latitude| latitude.cos() * longitude.sin());
+        let z = sum(|_, latitude| latitude.sin());
+        // A division rounds as Valkey's does, which `to_degrees` does not.
+        let degrees = |radians: f64| radians / 1_f64.to_radians();
+        Self { longitude: degrees(y.atan2(x)), latitude: degrees(z.atan2((x * x + y * y).sqrt())) }
     }
 
     pub fn hash(self) -> u64 {
@@ -99,7 +118,7 @@ impl Position {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub enum Shape {
     Circle {
         radius_m: f64,
@@ -109,18 +128,20 @@ pub enum Shape {
         width_m: f64,
         height_m: f64,
     },
+    /// Its edges are straight on a map of longitude and latitude, and so never cross the 180th meridian.
+    Polygon(Vec<Position>),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Area {
+pub struct Area<'a> {
     pub centre: Position,
-    pub shape: Shape,
+    pub shape: &'a Shape,
 }
 
-impl Area {
+impl Area<'_> {
     /// How far `position` is from the centre, if it is inside the area.
     pub fn distance_m(self, position: Position) -> Option<f64> {
-        match self.shape {
+        match *self.shape {
             Shape::Circle { radius_m } => {
                 Some(self.centre.distance_m(position)).filter(|&distance_m| distance_m <= radius_m)
             }
@@ -130,14 +151,16 @@ impl Area {
                     && position.distance_m(corner) <= width_m / 2.0;
                 is_inside.then(|| self.centre.distance_m(position))
             }
+            Shape::Polygon(ref vertices) => {
+                encloses(vertices, position).then(|| self.centre.distance_m(position))
+            }
         }
     }
 
     /// A few disjoint ranges of hashes, in order, that hold every position inside the area.
     pub fn hash_ranges(self) -> Vec<Range<u64>> {
-        let (across, up) = self.reach_rad();
+        let (Position { longitude, latitude }, across, up) = self.bounds_rad();
         let (across, up) = (across.to_degrees() + MARGIN_DEG, up.to_degrees() + MARGIN_DEG);
-        let Position { longitude, latitude } = self.centre;
         let rows = LATITUDE.step_of(latitude - up)..=LATITUDE.step_of(latitude + up);
         // An area that crosses the 180th meridian shows on the map again, one turn away.
         let mut cells: Vec<_> = [longitude - 360.0, longitude, longitude + 360.0]
@@ -157,14 +180,67 @@ impl Area {
         cells
     }
 
-    /// How far the area reaches from its centre, in longitude and in latitude.
-    fn reach_rad(self) -> (f64, f64) {
+    /// [`Area::hash_ranges`], starting in the cell of the centre and going on through its eight
+    /// neighbours. A search that stops early then finds what Redis finds.
+    pub fn hash_ranges_outwards(self) -> Vec<Range<u64>> {
+        const EAST_AND_NORTH: [(i32, i32); 9] =
+            [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+        let (grid, mut ordered, mut rest) = (self.grid(), Vec::new(), self.hash_ranges());
+        for (east, north) in EAST_AND_NORTH {
+            let column = grid.neighbour(LONGITUDE, self.centre.longitude, east);
+            let start = interleave(column, grid.neighbour(LATITUDE, self.centre.latitude, north));
+            let end = start + (1 << (2 * grid.shift));
+            ordered.extend(rest.iter().map(|range| range.start.max(start)..range.end.min(end)));
+            let outside = |range: Range<u64>| {
+                [range.start..range.end.min(start), range.start.max(end)..range.end]
+            };
+            rest = rest.into_iter().flat_map(outside).filter(|range| !range.is_empty()).collect();
+        }
+        ordered.into_iter().filter(|range| !range.is_empty()).chain(rest).collect()
+    }
+
+    /// The grid on which Redis looks for the area. Its cells are two to four radii wide at the
+    /// equator, wider near the poles, and twice that if nine of them would not hold the area.
+    fn grid(self) -> Grid {
+        const HALF_EQUATOR_M: f64 = 20_037_726.37;
+        let Position { longitude, latitude } = self.centre;
+        let around = |across_m: f64, up_m: f64| {
+            let up = (up_m / EARTH_RADIUS_M).to_degrees();
+            let across = across_m / EARTH_RADIUS_M / (latitude.abs() + up).to_radians().cos();
+            (self.centre, across.to_degrees(), up)
+        };
+        let (radius_m, (middle, across, up)) = match *self.shape {
+            Shape::Circle { radius_m } => (radius_m, around(radius_m, radius_m)),
+            Shape::Box { width_m, height_m } => {
+                (width_m.hypot(height_m) / 2.0, around(width_m / 2.0, height_m / 2.0))
+            }
+            Shape::Polygon(_) => {
+                let (middle, across, up) = self.bounds_rad();
+                let (across, up) = (across.to_degrees(), up.to_degrees());
+                let corners = [(-across, -up), (-across, up), (across, -up), (across, up)];
+                let distances = corners.map(|(east, north)| {
+                    let (longitude, latitude) = (middle.longitude + east, middle.latitude + north);
+                    self.centre.distance_m(Position { longitude, latitude })
+                });
+                (distances.into_iter().fold(0.0, f64::max), (middle, across, up))
+            }
+        };
+        let polar = [66.0, 80.0].iter().filter(|&&limit| latitude.abs() > limit).count() as f64;
+        let bits = ((HALF_EQUATOR_M / radius_m).log2().ceil() - 1.0 - polar) as u32;
+        let grid = Grid { shift: AXIS_BITS - bits.clamp(1, AXIS_BITS) };
+        let holds = grid.holds(LONGITUDE, longitude, middle.longitude, across)
+            && grid.holds(LATITUDE, latitude, middle.latitude, up);
+        Grid { shift: (grid.shift + u32::from(!holds)).min(AXIS_BITS - 1) }
+    }
+
+    /// The middle of the area's bounds, and how far they reach from there in longitude and in latitude.
+    fn bounds_rad(self) -> (Position, f64, f64) {
         let latitude = self.centre.latitude.abs().to_radians();
         // The longitude that an arc spans at a latitude, or `None` if it goes round the pole.
         let span = |arc: f64, latitude: f64| {
             (arc + latitude < FRAC_PI_2).then(|| (arc.sin() / latitude.cos()).min(1.0).asin())
         };
-        let (across, up) = match self.shape {
+        let (across, up) = match *self.shape {
             Shape::Circle { radius_m } => {
                 let radius = radius_m / EARTH_RADIUS_M;
                 (span(radius, latitude), radius)
@@ -174,9 +250,50 @@ impl Area {
                 let poleward = (latitude + up).min(LATITUDE.limit_deg.to_radians());
                 (span(width_m / 4.0 / EARTH_RADIUS_M, poleward).map(|half| 2.0 * half), up)
             }
+            Shape::Polygon(ref vertices) => {
+                let (longitude, across) = middle_and_reach(vertices.iter().map(|at| at.longitude));
+                let (latitude, up) = middle_and_reach(vertices.iter().map(|at| at.latitude));
+                return (Position { longitude, latitude }, across.to_radians(), up.to_radians());
+            }
         };
-        (across.unwrap_or(2.0 * FRAC_PI_2), up)
+        (self.centre, across.unwrap_or(2.0 * FRAC_PI_2), up)
     }
+}
+
+/// Square cells whose sides are 2^`shift` steps. It wraps round on both axes.
+#[derive(Clone, Copy)]
+struct Grid {
+    shift: u32,
+}
+
+impl Grid {
+    /// The first step of the cell that is `cells` away from the one that holds `degrees`.
+    fn neighbour(self, axis: Axis, degrees: f64, cells: i32) -> u32 {
+        let cell = (axis.step_of(degrees) >> self.shift).wrapping_add_signed(cells);
+        (cell << self.shift) % (1 << AXIS_BITS)
+    }
+
+    /// Whether the three cells around `degrees` hold all that is within `reach` of `middle`.
+    fn holds(self, axis: Axis, degrees: f64, middle: f64, reach: f64) -> bool {
+        let [before, after] = [-1, 1].map(|cells| self.neighbour(axis, degrees, cells));
+        axis.edge_of(before.into()) <= middle - reach
+            && middle + reach <= axis.edge_of((after + (1 << self.shift)).into())
+    }
+}
+
+fn middle_and_reach(values: impl Iterator<Item = f64> + Clone) -> (f64, f64) {
+    let (least, most) = (values.clone().fold(f64::MAX, f64::min), values.fold(f64::MIN, f64::max));
+    (least.midpoint(most), (most - least) / 2.0)
+}
+
+/// Whether a line due east from `point` crosses the polygon's edges an odd number of times.
+fn encloses(vertices: &[Position], point: Position) -> bool {
+    let is_crossed = |(from, to): &(&Position, &Position)| {
+        let share = (point.latitude - from.latitude) / (to.latitude - from.latitude);
+        (from.latitude > point.latitude) != (to.latitude > point.latitude)
+            && point.longitude < from.longitude + share * (to.longitude - from.longitude)
+    };
+    vertices.iter().zip(vertices.iter().cycle().skip(1)).filter(is_crossed).count() % 2 == 1
 }
 
 /// The hashes of a few equal cells that cover a rectangle of steps.
@@ -247,13 +364,23 @@ mod tests {
                 latitude: LATITUDE.clamp(within(95.0)),
             };
             let size_m = 10_f64.powf(4.0 + within(4.0));
-            let shape = match round % 2 {
+            let size_deg = (size_m / EARTH_RADIUS_M).to_degrees();
+            let shape = &match round % 3 {
                 0 => Shape::Circle { radius_m: size_m },
-                _ => Shape::Box { width_m: size_m, height_m: size_m * (1.0 + within(1.0)) },
+                1 => Shape::Box { width_m: size_m, height_m: size_m * (1.0 + within(1.0)) },
+                _ => Shape::Polygon(Vec::from_iter((0..5).map(|_| Position {
+                    longitude: LONGITUDE.clamp(centre.longitude + within(2.0 * size_deg)),
+                    latitude: LATITUDE.clamp(centre.latitude + within(2.0 * size_deg)),
+                }))),
             };
-            let (area, size_deg) = (Area { centre, shape }, (size_m / EARTH_RADIUS_M).to_degrees());
+            let area = Area { centre, shape };
             let ranges = area.hash_ranges();
             assert!(ranges.len() <= 75 && ranges.is_sorted_by(|a, b| a.end < b.start));
+            let mut outwards = area.hash_ranges_outwards();
+            outwards.sort_by_key(|range| range.start);
+            assert!(outwards.is_sorted_by(|a, b| a.end <= b.start));
+            let size = |all: &[Range<u64>]| all.iter().map(|it| it.end - it.start).sum::<u64>();
+            assert_eq!(size(&outwards), size(&ranges));
             for _ in 0..40 {
                 let east = within(size_deg / centre.latitude.to_radians().cos() * 2.0);
                 let longitude = (centre.longitude + east + 180.0).rem_euclid(360.0) - 180.0;

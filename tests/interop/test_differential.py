@@ -22,7 +22,8 @@ EPISODE_COMMANDS = 250
 QUICK_COMMANDS = 25_000
 FULL_COMMANDS = 250_000
 
-SECOND_OPINIONS = {Kind.REDIS_8: [Kind.REDIS, Kind.VALKEY], Kind.VALKEY: [Kind.REDIS, Kind.REDIS_8]}
+# Where the two families disagree Skerry follows Redis, so Valkey is no excuse for differing from it.
+SECOND_OPINIONS = {Kind.REDIS_8: [Kind.REDIS], Kind.VALKEY: [Kind.REDIS, Kind.REDIS_8]}
 
 # Half of the episodes use the second value, so that small collections have large ones' encodings.
 LIMITS = {
@@ -88,10 +89,12 @@ class Comparison:
         replies = [connection.pipeline(commands) for connection in self.connections]
         for step in unpack_transactions(map(Step, commands, zip(*replies))):
             self.compared += 1
-            ours, reference, *others = step.replies
-            if equivalent(step.command, ours, reference):
+            ours, reference = step.replies[:2]
+            peers = zip(self.servers[1:], step.replies[1:])
+            verdicts = (equivalent(step.command, ours, reply, peer.kind) for peer, reply in peers)
+            if next(verdicts):
                 continue
-            if not any(equivalent(step.command, ours, other) for other in others):
+            if not any(verdicts):
                 self.report(step.command[3 if step.command[0] == b"EVAL" else 0].decode(), seed, step)
             if not (isinstance(ours, Error) and isinstance(reference, Error)):
                 return  # The data may differ from here on.

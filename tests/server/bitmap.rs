@@ -133,3 +133,21 @@ fn bad_arguments_change_nothing() {
         "#,
     );
 }
+
+#[test]
+fn the_first_source_can_be_set_against_the_others() {
+    check(
+        r#"MSET x "\xf0\xff" a "\x3c" b "\x06\x00\x01"
+        BITOP DIFF d x a b -> 3
+        GET d -> "\xc0\xff\x00"
+        BITOP DIFF1 d x a b -> 3
+        GET d -> "\x0e\x00\x01"
+        BITOP ANDOR d x a b -> 3
+        GET d -> "\x30\x00\x00"
+        BITOP ONE d x a b missing -> 3
+        GET d -> "\xca\xff\x01"
+        BITOP andor d x -> -ERR BITOP ANDOR must be called with at least two source keys.
+        BITOP ONE d missing -> 0
+        EXISTS d -> 0"#,
+    );
+}

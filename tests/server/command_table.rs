@@ -19,10 +19,7 @@ const MISSING: &[(&[&str], &str)] = &[
         &["MODULE LOAD", "MODULE LOADEX", "MODULE UNLOAD"],
         "Modules are written against Redis's internals.",
     ),
-    (
-        &["PFDEBUG", "PFSELFTEST"],
-        "They test Redis's own implementation, as do most `DEBUG` subcommands.",
-    ),
+    (&["PFSELFTEST"], "It tests Redis's own implementation, as do most `DEBUG` subcommands."),
     (&["SENTINEL"], "Run the stock Sentinel beside Skerry."),
 ];
 

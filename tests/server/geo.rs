@@ -99,3 +99,18 @@ fn bad_searches_are_refused() {
         "#,
     );
 }
+
+#[test]
+fn a_polygon_need_not_be_convex() {
+    check_with_cities(
+        r#"GEOSEARCH g BYPOLYGON 4 -1 48 5 48 5 52 -1 52 ASC -> ["paris", "brussels", "london"]
+        GEOSEARCH g BYPOLYGON 5 -1 52 -1 48 2 50 5 48 5 52 -> unordered["london", "brussels"]
+        GEOSEARCHSTORE near g BYPOLYGON 3 2 48 3 48 2 50 STOREDIST -> 1
+        GEOSEARCH g BYPOLYGON 2 0 0 1 1 -> -ERR GEOSEARCH BYPOLYGON must have at least 3 vertices
+        GEOSEARCH g BYPOLYGON 4 0 0 1 1 1 0 -> -ERR GEOSEARCH BYPOLYGON must have at least 3 vertices
+        GEOSEARCH g BYPOLYGON x 0 0 1 1 1 0 -> -ERR invalid number of vertices
+        GEOSEARCH g BYPOLYGON 3 0 0 1 1 1 90 -> -ERR invalid longitude,latitude pair...
+        GEOSEARCH g FROMMEMBER paris BYPOLYGON 3 0 0 1 1 1 0 -> -ERR syntax error
+        GEOSEARCH g BYPOLYGON 3 0 0 1 1 1 0 BYRADIUS 1 m -> -ERR syntax error"#,
+    );
+}

@@ -79,3 +79,19 @@ fn other_strings_are_refused_and_left_alone() {
         "#,
     );
 }
+
+#[test]
+fn a_counter_shows_its_encoding_and_can_be_turned_dense() {
+    check(
+        r#"PFDEBUG TODENSE p -> -ERR The specified key does not exist
+        PFADD p a
+        PFDEBUG DECODE p -> "Z:12711 v:2,1 Z:3672"
+        PFDEBUG ENCODING p -> sparse
+        PFDEBUG TODENSE p -> 1
+        PFDEBUG TODENSE p -> 0
+        PFDEBUG DECODE p -> -ERR HLL encoding is not sparse
+        PFDEBUG GETREG p -> [0, 0, ...]
+        PFDEBUG OTHER p -> -ERR Unknown PFDEBUG subcommand 'OTHER'
+        PFCOUNT p -> 1"#,
+    );
+}

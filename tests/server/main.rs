@@ -19,6 +19,7 @@ mod dump;
 mod eviction;
 mod exec_options;
 mod expiry;
+mod foreign;
 mod geo;
 mod hash;
 mod hyperloglog;

@@ -174,7 +174,7 @@ fn a_deletion_can_keep_drop_or_await_references() {
     check_group(
         r#"
         XACK s g 3
-        XDELEX s ACKED IDS 4 1 3 4 9 -> [2, 1, 2, -1]
+        XDELEX s ACKED IDS 4 1 3 4 9 -> [2, 1, 2, 2]
         XDELEX s IDS 1 1 -> [1]
         XPENDING s g -> [2, ...]
         XDELEX s IDS 2 1 2 DELREF -> [-1, 1]
@@ -238,7 +238,7 @@ fn a_read_can_claim_the_idlest_entries_first() {
         XREADGROUP GROUP g alice CLAIM 0 STREAMS s 0 -> [["s", [["2-0", ["f", "v"]]]]]
         XDEL s 1 2 3
         XREADGROUP GROUP g carol CLAIM 0 NOACK STREAMS s > -> [["s", [["4-0", ...], ["5-0", ...]]]]
-        XPENDING s g -> [1, "4-0", "4-0", [["carol", "1"]]]
+        XPENDING s g - + 9 carol -> [["4-0", ...]]
         "#,
     );
 }
@@ -273,5 +273,23 @@ fn counts_stop_at_the_greatest_number_that_can_be_replayed() {
         XADD s 2-0 a b
         EVAL 'local info = redis.call("XINFO", "STREAM", "s") return {info[11], info[12] > 0}' 0 -> ["entries-added", 1]
         "#,
+    );
+}
+
+#[test]
+fn the_id_of_a_deleted_entry_stays_pending_until_it_is_asked_for() {
+    check(
+        r#"XADD s 1 f v
+        XADD s 2 f v
+        XADD s 3 f v
+        XGROUP CREATE s g 0
+        XGROUP CREATE s other 0
+        XREADGROUP GROUP g alice STREAMS s >
+        XDEL s 2
+        XACKDEL s other DELREF IDS 1 2 -> [-1]
+        XREADGROUP GROUP g bob CLAIM 0 STREAMS s > -> [["s", [["1-0", ...], ["3-0", ...]]]]
+        XTRIM s MAXLEN 0 DELREF -> 2
+        XREADGROUP GROUP g bob CLAIM 0 BLOCK 20 STREAMS s > -> nil
+        XAUTOCLAIM s g bob 0 0 -> ["0-0", [], ["2-0"]]"#,
     );
 }

@@ -298,3 +298,66 @@ fn a_large_reply_keeps_its_value_and_its_place_until_it_is_read() {
         format!("+OK\r\n+QUEUED\r\n+QUEUED\r\n*2\r\n*4\r\n{bulk}$-1\r\n{bulk}{bulk}:1\r\n");
     reader.expect_raw(replies.as_bytes());
 }
+
+#[test]
+fn a_write_can_depend_on_the_old_string_or_on_its_digest() {
+    check(
+        r#"SET k hello IFDEQ 9555e8555c62dcfd -> nil
+        SET k hello IFNE hello -> OK
+        SET k other IFNE hello GET -> "hello"
+        DIGEST k -> "9555e8555c62dcfd"
+        SET k other IFDNE 9555e8555c62dcfd -> nil
+        SET k other IFDEQ 9555 -> -ERR must be exactly 16 hexadecimal characters
+        SET k "" IFDEQ 9555E8555C62DCFD -> OK
+        DIGEST k -> "2d06800538d394c2"
+        SET k v IFEQ a IFNE b -> -ERR syntax error
+        SET k v IFNE a NX -> nil
+        DELEX k IFNE "" -> 0
+        DELEX k IFDEQ 9555e8555c62dcfd -> 0
+        DELEX k IFSO "" -> -ERR Invalid condition...
+        DELEX k IFEQ -> -ERR wrong number of arguments for 'delex' command
+        DELEX k IFDNE 9555e8555c62dcfd -> 1
+        DELEX k IFNE a -> 0
+        DIGEST k -> nil
+        RPUSH l a
+        DIGEST l -> -WRONGTYPE...
+        SET l v IFNE a -> -WRONGTYPE...
+        DELEX l IFNE a -> -ERR Key should be of string type if conditions are specified
+        DELEX l -> 1"#,
+    );
+}
+
+#[test]
+fn a_bounded_counter_skips_or_saturates() {
+    check(
+        r#"INCREX n XX -> [0, 0]
+        INCREX n UBOUND 0 -> [0, 0]
+        EXISTS n -> 0
+        INCREX n EX 1000 ENX -> [1, 1]
+        INCREX n BYINT 49 EX 5 ENX -> [50, 49]
+        INCREX n NX -> [50, 0]
+        INCREX n UBOUND 20 PERSIST -> [50, 0]
+        INCREX n UBOUND 20 SATURATE -> [20, -30]
+        TTL n -> 900..1000
+        INCREX n BYINT -25 LBOUND 0 SATURATE PERSIST -> [0, -20]
+        TTL n -> -1
+        SET n 9223372036854775806
+        INCREX n BYINT 5 -> [9223372036854775806, 0]
+        INCREX n BYINT 5 SATURATE -> [9223372036854775807, 1]
+        INCREX n UBOUND -5 SATURATE -> -ERR applied increment would overflow
+        INCREX f BYFLOAT 0.1 -> ["0.1", "0.1"]
+        INCREX f BYFLOAT 0.2 -> ["0.3", "0.2"]
+        INCREX f BYFLOAT 9 UBOUND 2.5 -> ["0.3", "0"]
+        INCREX f BYFLOAT 9 LBOUND -inf UBOUND 2.5 SATURATE -> ["2.5", "2.2"]
+        INCREX f -> -ERR value is not an integer or out of range
+        INCREX f BYFLOAT inf -> -ERR BYFLOAT increment cannot be Infinity
+        INCREX n LBOUND 0.5 -> -ERR LBOUND is not an integer or out of range
+        INCREX n LBOUND 2 UBOUND 1 -> -ERR LBOUND can't be greater than UBOUND
+        INCREX n BYINT 1 BYFLOAT 1 -> -ERR syntax error
+        INCREX n ENX -> -ERR ENX flag requires an expiration
+        INCREX n ENX PERSIST -> -ERR syntax error
+        INCREX n EX 0 -> -ERR invalid expire time in 'increx' command
+        HELLO 3
+        INCREX f BYFLOAT -0.25 -> [2.25, -0.25]"#,
+    );
+}

@@ -24,6 +24,8 @@ struct Operation {
     offset: u64,
     action: Action,
     overflow: Overflow,
+    /// How many of the command's words come after it.
+    words_after: usize,
 }
 
 /// BITFIELD only reads its key unless an operation changes it.
@@ -45,7 +47,7 @@ pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         bitmap.pad(len);
     }
     out.array(operations.len());
-    for Operation { field, offset, action, overflow } in operations {
+    for &Operation { field, offset, action, overflow, .. } in &operations {
         let old = field.read(&bitmap, offset);
         let exact = match action {
             Action::Get => old.into(),
@@ -64,7 +66,26 @@ pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         out.integer(if matches!(action, Action::Add(_)) { new } else { old });
     }
     bitmap.commit_if(has_changed, SETBIT);
+    if has_changed && ctx.is_journaling() {
+        journal_saturated(ctx, args, &operations);
+    }
     Ok(())
+}
+
+/// Redis saturates a value near -2^63 to the wrong end, so it is given one that already fits.
+fn journal_saturated(ctx: &mut Ctx, args: Args, operations: &[Operation]) {
+    let mut words: Option<Vec<_>> = None;
+    for &Operation { field, action, overflow, words_after, .. } in operations {
+        if let (Action::Set(value), Overflow::Saturate) = (action, overflow)
+            && let Some(fitted) =
+                field.fit(field.widen(value), overflow).filter(|&fit| fit != value)
+        {
+            let words =
+                words.get_or_insert_with(|| args.iter().map(|word| word.to_vec()).collect());
+            words[args.len() - words_after - 1] = fitted.to_string().into();
+        }
+    }
+    words.inspect(|words| ctx.journal_as(words));
 }
 
 pub fn bitfield_ro(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
@@ -99,7 +120,13 @@ fn parse(ctx: &Ctx, words: Args) -> Result<SmallVec<[Operation; 4]>> {
         let field = parse_type(options.value()?).ok_or(BAD_TYPE)?;
         let offset = checked_offset(ctx, parse_offset(options.value()?, field))?;
         let action = action.map_or(Ok(Action::Get), |action| options.integer().map(action))?;
-        operations.push(Operation { field, offset, action, overflow });
+        operations.push(Operation {
+            field,
+            offset,
+            action,
+            overflow,
+            words_after: options.rest().len(),
+        });
     }
     Ok(operations)
 }

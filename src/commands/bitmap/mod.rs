@@ -1,12 +1,13 @@
 //! Bitmaps: strings addressed by the bit.
 
+mod combine;
 mod field;
 
 use super::string::{clamped_range, max_len, substring_range};
 use crate::engine::kit::*;
 use crate::protocol::number::parse_u64;
-use crate::structures::bits::{self, Operator};
-use crate::value::{Str, Value};
+use crate::structures::bits;
+use crate::value::Str;
 
 pub const FAMILY: Family = Family { group: "bitmap", categories: Categories::BITMAP, commands };
 
@@ -24,8 +25,8 @@ fn commands() -> Vec<Spec> {
             .doc("2.6.0", "key [start end [BYTE | BIT]]", "Counts the set bits."),
         Spec::new("bitpos", bitpos).arity(-3).flags(read).key(1, Access::READ)
             .doc("2.8.7", "key bit [start [end [BYTE | BIT]]]", "Finds the first set or clear bit."),
-        Spec::new("bitop", bitop).arity(-4).flags(write).key(2, Access::OVERWRITE).keys(Search::from(3), Access::READ)
-            .doc("2.6.0", "<AND | OR | XOR | NOT> destkey key [key ...]", "Combines bitmaps and stores the result."),
+        Spec::new("bitop", combine::bitop).arity(-4).flags(write).key(2, Access::OVERWRITE).keys(Search::from(3), Access::READ)
+            .doc("2.6.0", "<AND | OR | XOR | NOT | DIFF | DIFF1 | ANDOR | ONE> destkey key [key ...]", "Combines bitmaps and stores the result."),
         Spec::new("bitfield", field::bitfield).arity(-2).flags(write).key(1, Access::EXCHANGE).refine_access(field::access)
             .doc("3.2.0", "key [GET encoding offset | SET encoding offset value | INCRBY encoding offset increment | OVERFLOW <WRAP | SAT | FAIL> ...]", "Reads and changes integers of any width within a string."),
         Spec::new("bitfield_ro", field::bitfield_ro).arity(-2).flags(read | Flags::FAST).key(1, Access::READ)
@@ -89,32 +90,6 @@ fn bitpos(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     // A search with no stated end runs on into the clear bits that follow every string.
     let padding = (!bit && end.is_none() && !range.is_empty()).then_some(range.end);
     out.integer(bits::position(bitmap, range, bit).or(padding).map_or(-1, |at| at as i64));
-    Ok(())
-}
-
-fn bitop(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let operator = match &*Keyword::of(args[1]) {
-        b"AND" => Some(Operator::And),
-        b"OR" => Some(Operator::Or),
-        b"XOR" => Some(Operator::Xor),
-        b"NOT" if args.len() == 4 => None,
-        b"NOT" => {
-            return Err(Error::fixed("ERR BITOP NOT must be called with a single source key."));
-        }
-        _ => return Err(Error::SYNTAX),
-    };
-    let sources: Vec<_> =
-        ctx.get_all::<Str>(&args[3..])?.into_iter().map(Option::unwrap_or_default).collect();
-    let result = match operator {
-        Some(operator) => bits::combine(operator, &sources),
-        None => bits::invert(sources[0]),
-    };
-    out.count(result.len());
-    if result.is_empty() {
-        ctx.delete(args[2], Event::DEL);
-    } else {
-        ctx.store(args[2], Value::String(result.into()), Event::string("set"));
-    }
     Ok(())
 }
 

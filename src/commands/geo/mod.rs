@@ -27,18 +27,18 @@ fn commands() -> Vec<Spec> {
             .doc("3.2.0", "key [member [member ...]]", "Reads members' longitudes and latitudes."),
         Spec::new("georadius", search::georadius).arity(-6).flags(GROWS).key(1, Access::READ)
             .keys(Search::Parsed(search::destination::<6>), Access::OVERWRITE)
-            .doc("3.2.0", "key longitude latitude radius M | KM | FT | MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Finds the members near a position, and can store them."),
+            .doc("3.2.0", "key longitude latitude radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Finds the members near a position, and can store them."),
         Spec::new("georadius_ro", search::georadius).arity(-6).flags(READS).key(1, Access::READ)
-            .doc("3.2.10", "key longitude latitude radius M | KM | FT | MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Finds the members near a position."),
+            .doc("3.2.10", "key longitude latitude radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Finds the members near a position."),
         Spec::new("georadiusbymember", search::georadiusbymember).arity(-5).flags(GROWS).key(1, Access::READ)
             .keys(Search::Parsed(search::destination::<5>), Access::OVERWRITE)
-            .doc("3.2.0", "key member radius M | KM | FT | MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Finds the members near another, and can store them."),
+            .doc("3.2.0", "key member radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC] [STORE key | STOREDIST key]", "Finds the members near another, and can store them."),
         Spec::new("georadiusbymember_ro", search::georadiusbymember).arity(-5).flags(READS).key(1, Access::READ)
-            .doc("3.2.10", "key member radius M | KM | FT | MI [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Finds the members near another."),
+            .doc("3.2.10", "key member radius <M | KM | FT | MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count [ANY]] [ASC | DESC]", "Finds the members near another."),
         Spec::new("geosearch", search::geosearch).arity(-7).flags(READS).key(1, Access::READ)
-            .doc("6.2.0", "key <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the members inside a circle or a box."),
+            .doc("6.2.0", "key [FROMMEMBER member | FROMLONLAT longitude latitude] <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI> | BYPOLYGON num-vertices longitude latitude [longitude latitude ...]> [ASC | DESC] [COUNT count [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]", "Finds the members inside a circle, a box or a polygon."),
         Spec::new("geosearchstore", search::geosearchstore).arity(-8).flags(GROWS).key(1, Access::OVERWRITE).key(2, Access::READ)
-            .doc("6.2.0", "destination source <FROMMEMBER member | FROMLONLAT longitude latitude> <BYRADIUS radius unit | BYBOX width height unit> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]", "Stores the members inside a circle or a box."),
+            .doc("6.2.0", "destination source [FROMMEMBER member | FROMLONLAT longitude latitude] <BYRADIUS radius <M | KM | FT | MI> | BYBOX width height <M | KM | FT | MI> | BYPOLYGON num-vertices longitude latitude [longitude latitude ...]> [ASC | DESC] [COUNT count [ANY]] [STOREDIST]", "Stores the members inside a circle, a box or a polygon."),
     ]
 }
 
@@ -61,7 +61,10 @@ fn geoadd(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         Ok((member, position(longitude, latitude)?.hash() as f64))
     };
     let members: Vec<_> = triples.iter().map(scored).collect::<Result<_>>()?;
-    zset::add(ctx, args[1], &members, options, out)
+    zset::add(ctx, args[1], &members, options, out)?;
+    let longitudes = (args.len() - rest.len()..args.len()).step_by(3);
+    zset::journal_in_decimal(ctx, args, longitudes.flat_map(|at| [at, at + 1]));
+    Ok(())
 }
 
 fn geodist(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

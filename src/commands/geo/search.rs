@@ -1,18 +1,22 @@
 //! GEOSEARCH, and the older GEORADIUS commands that ask the same question in other words.
 
 use super::{position, position_of, unit_m, write_distance, write_position};
-use crate::commands::zset;
+use crate::commands::{result, zset};
 use crate::engine::Positions;
 use crate::engine::kit::*;
-use crate::protocol::number::parse_f64;
+use crate::protocol::number::{parse_f64, parse_i64};
 use crate::structures::geohash::{Area, Position, Shape};
 use crate::structures::listpack::Element;
+use crate::value::Typed;
 use crate::value::zset::SortedSet;
 
 const NO_SUCH_MEMBER: Error = Error::fixed("ERR could not decode requested zset member");
 const NEGATIVE_RADIUS: Error = Error::fixed("ERR radius cannot be negative");
 const NEGATIVE_SIDE: Error = Error::fixed("ERR height or width cannot be negative");
 const BAD_COUNT: Error = Error::fixed("ERR COUNT must be > 0");
+const BAD_VERTEX_COUNT: Error = Error::fixed("ERR invalid number of vertices");
+const TOO_FEW_VERTICES: Error =
+    Error::fixed("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices");
 const ANY_NEEDS_COUNT: Error = Error::fixed("ERR the ANY argument requires COUNT argument");
 
 /// Which options a command takes, beyond those that all of them do.
@@ -29,6 +33,8 @@ enum Dialect {
 enum Centre {
     Member,
     Coordinates,
+    /// The middle of a polygon.
+    Centroid,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -125,10 +131,12 @@ fn run<'a>(
         return Ok(());
     };
     let score = |hit: &Hit| if query.stores_distance { hit.distance } else { hit.score };
-    let result = zset::collect(hits.iter().map(|hit| (hit.member.text(), score(hit))), limits);
+    let found = zset::collect(hits.iter().map(|hit| (hit.member.text(), score(hit))), limits);
     let is_search = query.dialect == Dialect::SearchStore;
     let event = if is_search { "geosearchstore" } else { "georadiusstore" };
-    zset::store(ctx, destination, result, event, out)
+    out.count(found.len());
+    result::store(ctx, destination, found.into_value(), Event::zset(event));
+    Ok(())
 }
 
 impl<'a> Query<'a> {
@@ -165,6 +173,7 @@ impl<'a> Query<'a> {
                 b"FROMLONLAT" => self.read_centre(Centre::Coordinates, &mut options, set)?,
                 b"BYRADIUS" => self.read_circle(&mut options)?,
                 b"BYBOX" => self.read_box(&mut options)?,
+                b"BYPOLYGON" => self.read_polygon(&mut options)?,
                 _ => return Err(Error::SYNTAX),
             }
         }
@@ -177,19 +186,22 @@ impl<'a> Query<'a> {
         options: &mut Options,
         set: Option<&SortedSet>,
     ) -> Result {
-        if self.centre_kind.replace(kind).is_some_and(|earlier| earlier != kind) {
-            return Err(Error::SYNTAX);
-        }
+        self.settle_centre(kind)?;
         self.centre = match kind {
             Centre::Member => position_of(set, options.value()?),
-            Centre::Coordinates => Some(position(options.value()?, options.value()?)?),
+            _ => Some(position(options.value()?, options.value()?)?),
         };
         if set.is_some() && self.centre.is_none() { Err(NO_SUCH_MEMBER) } else { Ok(()) }
     }
 
+    fn settle_centre(&mut self, kind: Centre) -> Result {
+        let earlier = self.centre_kind.replace(kind);
+        if earlier.is_some_and(|earlier| earlier != kind) { Err(Error::SYNTAX) } else { Ok(()) }
+    }
+
     fn read_circle(&mut self, options: &mut Options) -> Result {
         let (radius, unit) = (options.value()?, options.value()?);
-        if let Some(Shape::Box { .. }) = self.shape {
+        if let Some(Shape::Box { .. } | Shape::Polygon(_)) = self.shape {
             return Err(Error::SYNTAX);
         }
         let radius = length(radius, "radius")?;
@@ -203,7 +215,7 @@ impl<'a> Query<'a> {
 
     fn read_box(&mut self, options: &mut Options) -> Result {
         let (width, height, unit) = (options.value()?, options.value()?, options.value()?);
-        if let Some(Shape::Circle { .. }) = self.shape {
+        if let Some(Shape::Circle { .. } | Shape::Polygon(_)) = self.shape {
             return Err(Error::SYNTAX);
         }
         let (width, height) = (length(width, "width")?, length(height, "height")?);
@@ -213,6 +225,22 @@ impl<'a> Query<'a> {
         self.unit_m = unit_m(unit)?;
         self.shape =
             Some(Shape::Box { width_m: width * self.unit_m, height_m: height * self.unit_m });
+        Ok(())
+    }
+
+    fn read_polygon(&mut self, options: &mut Options) -> Result {
+        self.settle_centre(Centre::Centroid)?;
+        let (count, rest) = (options.value()?, options.rest().len());
+        if rest == 0 || matches!(self.shape, Some(Shape::Circle { .. } | Shape::Box { .. })) {
+            return Err(Error::SYNTAX);
+        }
+        let count = parse_i64(count).and_then(|count| i32::try_from(count).ok());
+        let count = usize::try_from(count.ok_or(BAD_VERTEX_COUNT)?).ok();
+        let count = count.filter(|count| (3..=rest / 2).contains(count)).ok_or(TOO_FEW_VERTICES)?;
+        let vertices = (0..count).map(|_| position(options.value()?, options.value()?));
+        let vertices: Vec<_> = vertices.collect::<Result<_>>()?;
+        (self.centre, self.unit_m) = (Some(Position::centroid(&vertices)), 1.0);
+        self.shape = Some(Shape::Polygon(vertices));
         Ok(())
     }
 
@@ -248,11 +276,12 @@ impl<'a> Query<'a> {
     }
 
     fn find<'s>(&self, set: &'s SortedSet) -> Option<Vec<Hit<'s>>> {
-        let area = Area { centre: self.centre?, shape: self.shape? };
+        let area = Area { centre: self.centre?, shape: self.shape.as_ref()? };
         let rank_of = |hash: u64| set.partition_by_score(|score| score < hash as f64);
-        let candidates = area.hash_ranges().into_iter();
-        let candidates =
-            candidates.flat_map(|range| set.range(rank_of(range.start)..rank_of(range.end)));
+        let ranges = if self.takes_any { area.hash_ranges_outwards() } else { area.hash_ranges() };
+        let candidates = ranges
+            .into_iter()
+            .flat_map(|range| set.range(rank_of(range.start)..rank_of(range.end)));
         let hits = candidates.filter_map(|(member, score)| {
             let distance = area.distance_m(Position::from_hash(score as u64))? / self.unit_m;
             Some(Hit { member, score, distance })
@@ -266,7 +295,7 @@ impl<'a> Query<'a> {
                 Order::Nearest => left.distance.total_cmp(&right.distance),
                 Order::Farthest => right.distance.total_cmp(&left.distance),
             };
-            // Ties are settled in full, so that a replica stores the same members.
+            // Ties are settled in full, so that a search can be repeated.
             let compare = |left: &Hit, right: &Hit| {
                 compare(left, right).then_with(|| left.member.text()[..].cmp(&right.member.text()))
             };

@@ -1,6 +1,9 @@
 //! Commands on a `FIELDS numfields …` list: field deadlines, HGETEX, HSETEX and HGETDEL.
 //!
+//! Options may come on either side of the list, as in Redis 8.6, and in any mix that Valkey takes.
 //! The journal only ever sees HSET, HDEL, HPERSIST and HPEXPIREAT, which Redis 7.4 can replay.
+
+use std::cmp::Ordering;
 
 use smallvec::SmallVec;
 
@@ -137,23 +140,52 @@ impl Change {
     }
 }
 
+/// What HEXPIRE and its kin ask of a field's present deadline.
+#[derive(Default)]
+struct Condition {
+    /// XX or NX.
+    has_deadline: Option<bool>,
+    /// GT or LT: how the new deadline compares with the old, where none is later than any.
+    order: Option<Ordering>,
+}
+
+impl Condition {
+    /// Reads options for as long as they go together, and returns the words after them.
+    fn read<'a>(&mut self, mut words: Args<'a>) -> Args<'a> {
+        use Ordering::{Greater, Less};
+        while let [word, rest @ ..] = words {
+            match (&*Keyword::of(word), self.has_deadline, self.order) {
+                (b"NX", None | Some(false), None) => self.has_deadline = Some(false),
+                (b"XX", None | Some(true), _) => self.has_deadline = Some(true),
+                (b"GT", None | Some(true), None | Some(Greater)) => self.order = Some(Greater),
+                (b"LT", None | Some(true), None | Some(Less)) => self.order = Some(Less),
+                _ => break,
+            }
+            words = rest;
+        }
+        words
+    }
+
+    fn allows(&self, old_ms: Option<u64>, new_ms: u64) -> bool {
+        self.has_deadline.is_none_or(|wanted| wanted == old_ms.is_some())
+            && self.order.is_none_or(|wanted| wanted == new_ms.cmp(&old_ms.unwrap_or(u64::MAX)))
+    }
+}
+
 fn expire(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, form: TimeForm) -> Result {
     check_type(ctx, args[1])?;
     let amount =
         Some(args::integer(args[2])?).filter(|&amount| amount >= 0).ok_or(NEGATIVE_TIME)?;
     let at_ms = deadline_ms(ctx, form, amount)?;
-    let (allows, list): (fn(Option<u64>, u64) -> bool, _) = match &*Keyword::of(args[3]) {
-        b"NX" => (|old, _| old.is_none(), &args[4..]),
-        b"XX" => (|old, _| old.is_some(), &args[4..]),
-        b"GT" => (|old, new| old.is_some_and(|old| new > old), &args[4..]),
-        b"LT" => (|old, new| old.is_none_or(|old| new < old), &args[4..]),
-        _ => (|_, _| true, &args[3..]),
-    };
-    let names = field_names(list, BAD_EXPIRE_COUNT)?;
+    let mut condition = Condition::default();
+    let (names, rest) = counted_names(condition.read(&args[3..]), BAD_EXPIRE_COUNT)?;
+    if !condition.read(rest).is_empty() {
+        return Err(WRONG_COUNT);
+    }
     let change = Change::deadline(ctx, at_ms);
     let (success, event) = if change == Change::Delete { (DELETED, HDEL) } else { (DONE, HEXPIRE) };
     change.apply_to_list(ctx, (args[1], names), event, out, |hash, name, out| {
-        let is_allowed = hash.map(|hash| allows(hash.deadline_ms(name), at_ms as u64));
+        let is_allowed = hash.map(|hash| condition.allows(hash.deadline_ms(name), at_ms as u64));
         out.integer(
             is_allowed.map_or(NO_FIELD, |is_allowed| if is_allowed { success } else { REFUSED }),
         );
@@ -163,7 +195,7 @@ fn expire(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, form: TimeForm) -> Res
 
 fn hpersist(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     check_type(ctx, args[1])?;
-    let names = field_names(&args[2..], BAD_COUNT)?;
+    let names = field_names(&args[2..])?;
     Change::Persist.apply_to_list(ctx, (args[1], names), HPERSIST, out, |hash, name, out| {
         let outcome =
             hash.map_or(NO_FIELD, |hash| hash.deadline_ms(name).map_or(NO_DEADLINE, |_| DONE));
@@ -177,7 +209,7 @@ fn read_deadlines(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, form: TimeForm
         if matches!(form, TimeForm::InSecs | TimeForm::InMs) { ctx.now_ms() } else { 0 };
     let unit_ms = if matches!(form, TimeForm::InSecs | TimeForm::AtSecs) { 1000 } else { 1 };
     let hash = ctx.get::<Hash>(args[1])?;
-    let names = field_names(&args[2..], BAD_COUNT)?;
+    let names = field_names(&args[2..])?;
     out.array(names.len());
     for name in names {
         out.integer(
@@ -195,17 +227,15 @@ fn hgetdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if !args[2].eq_ignore_ascii_case(b"FIELDS") {
         return Err(Error::SYNTAX);
     }
-    let names = counted(&args[3..], 1)?;
+    let (names, []) = counted(&args[3..], 1)? else { return Err(BAD_FIELD_LIST) };
     Change::Delete.apply_to_list(ctx, (args[1], names), HDEL, out, reveal)
 }
 
 fn hgetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let (mut options, list) = split_at_fields(&args[2..])?;
     let mut timing = Timing::Unstated;
-    while let Some(keyword) = options.keyword() {
-        timing.read(&keyword, &mut options, b"PERSIST")?;
-    }
-    let names = counted(list, 1)?;
+    let names = list_among_options(&args[2..], 1, |keyword, options| {
+        timing.read(keyword, options, b"PERSIST")
+    })?;
     check_type(ctx, args[1])?;
     let change = timing.change(ctx, Change::Keep, Change::Persist)?;
     let event = match change {
@@ -222,16 +252,13 @@ fn reveal(hash: Option<&Hash>, name: &[u8], out: &mut dyn Reply) -> bool {
 }
 
 fn hsetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let (mut options, list) = split_at_fields(&args[2..])?;
     let (mut timing, mut key_must_exist, mut fields_must_exist) = (Timing::Unstated, None, None);
-    while let Some(keyword) = options.keyword() {
-        match &*keyword {
-            b"NX" | b"XX" => settle(&mut key_must_exist, *keyword == *b"XX")?,
-            b"FNX" | b"FXX" => settle(&mut fields_must_exist, *keyword == *b"FXX")?,
-            _ => timing.read(&keyword, &mut options, b"KEEPTTL")?,
-        }
-    }
-    let (key, words) = (args[1], counted(list, 2)?);
+    let words = list_among_options(&args[2..], 2, |keyword, options| match keyword {
+        b"NX" | b"XX" => settle(&mut key_must_exist, keyword == b"XX"),
+        b"FNX" | b"FXX" => settle(&mut fields_must_exist, keyword == b"FXX"),
+        _ => timing.read(keyword, options, b"KEEPTTL"),
+    })?;
+    let key = args[1];
     check_type(ctx, key)?;
     let (change, limits) = (timing.change(ctx, Change::Persist, Change::Keep)?, limits(ctx));
 
@@ -319,29 +346,50 @@ fn deadline_ms(ctx: &Ctx, form: TimeForm, amount: i64) -> Result<i64> {
         .ok_or_else(|| Error::invalid_expiry(ctx.command().name))
 }
 
-/// Reads `FIELDS numfields field [field ...]`, of which the arity guarantees the first two words.
-fn field_names(list: Args, bad_count: Error) -> Result<Args> {
-    if !list[0].eq_ignore_ascii_case(b"FIELDS") {
-        return Err(NO_FIELDS_KEYWORD);
+/// Reads `FIELDS numfields field [field ...]`, after which nothing may come.
+fn field_names(list: Args) -> Result<Args> {
+    match counted_names(list, BAD_COUNT)? {
+        (names, []) => Ok(names),
+        _ => Err(WRONG_COUNT),
     }
-    let (count, names) = (args::at_least(list[1], 1, bad_count)?, &list[2..]);
-    if count == names.len() { Ok(names) } else { Err(WRONG_COUNT) }
 }
 
-/// The options before FIELDS, and the words after it, of which there is at least one.
-fn split_at_fields(words: Args) -> Result<(Options, Args)> {
+/// Reads `FIELDS numfields field [field ...]`, and also returns the words after it.
+fn counted_names(list: Args, bad_count: Error) -> Result<(Args, Args)> {
+    match list {
+        [keyword, count, rest @ ..] if keyword.eq_ignore_ascii_case(b"FIELDS") => {
+            rest.split_at_checked(args::at_least(count, 1, bad_count)?).ok_or(WRONG_COUNT)
+        }
+        _ => Err(NO_FIELDS_KEYWORD),
+    }
+}
+
+/// Returns the words of a list that has `width` for each field, and has `read` take each option.
+fn list_among_options<'a>(
+    words: Args<'a>,
+    width: usize,
+    mut read: impl FnMut(&[u8], &mut Options<'a>) -> Result,
+) -> Result<Args<'a>> {
+    let mut read_all = |words| {
+        let mut options = Options::new(words);
+        while let Some(keyword) = options.keyword() {
+            read(&keyword, &mut options)?;
+        }
+        Result::Ok(())
+    };
     let mut candidates = words[..words.len() - 1].iter();
     let at =
         candidates.position(|word| word.eq_ignore_ascii_case(b"FIELDS")).ok_or(BAD_FIELD_LIST)?;
-    Ok((Options::new(&words[..at]), &words[at + 1..]))
+    read_all(&words[..at])?;
+    let (list, rest) = counted(&words[at + 1..], width)?;
+    read_all(rest).or(Err(BAD_FIELD_LIST))?;
+    Ok(list)
 }
 
-/// Reads `numfields` and that many groups of `width` words.
-fn counted(list: Args, width: usize) -> Result<Args> {
-    let (count, words) = (usize::try_from(args::integer(list[0])?).unwrap_or(0), &list[1..]);
-    if count > 0 && count.checked_mul(width) == Some(words.len()) {
-        Ok(words)
-    } else {
-        Err(BAD_FIELD_LIST)
-    }
+/// Reads `numfields` and that many groups of `width` words, and also returns the words after them.
+fn counted(list: Args, width: usize) -> Result<(Args, Args)> {
+    let count = usize::try_from(args::integer(list[0])?).ok().filter(|&count| count > 0);
+    count
+        .and_then(|count| list[1..].split_at_checked(count.checked_mul(width)?))
+        .ok_or(BAD_FIELD_LIST)
 }

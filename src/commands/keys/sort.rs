@@ -1,12 +1,13 @@
 //! SORT and SORT_RO.
 //!
-//! A stored result is journaled as the command itself, so it must not depend on the order in
-//! which a set happens to hold its members: where nothing else decides, their bytes do.
+//! What is stored, or shown to a script, does not depend on the order in which a set happens to
+//! hold its members: where nothing else decides, their bytes do.
 
 use std::cmp::Ordering;
 use std::ops::Range;
 
 use crate::commands::list::node_limit;
+use crate::commands::result;
 use crate::engine::kit::*;
 use crate::engine::{Origin, Positions};
 use crate::keyspace::Entry;
@@ -84,7 +85,7 @@ fn sort(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         list.push(End::Right, &cell.text(), limit);
     }
     out.count(list.len());
-    ctx.store(args[index], Value::List(list), Event::list("sortstore"));
+    result::store(ctx, args[index], Value::List(list), Event::list("sortstore"));
     Ok(())
 }
 

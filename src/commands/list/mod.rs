@@ -116,9 +116,12 @@ fn linsert(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn lset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let limit = node_limit(ctx);
+    let (limit, is_replaying) = (node_limit(ctx), ctx.is_replaying());
     let mut list = ctx.edit::<List>(args[1])?.ok_or(Error::NO_SUCH_KEY)?;
-    let index = parse_index(args[2], &list)?.ok_or(Error::INDEX_OUT_OF_RANGE)?;
+    let index = args::integer(args[2])?;
+    // Redis 8 and Valkey use only the low 32 bits of the index, and pass the command on as it came.
+    let wrapped = || resolve_index((index as i32).into(), &list).filter(|_| is_replaying);
+    let index = resolve_index(index, &list).or_else(wrapped).ok_or(Error::INDEX_OUT_OF_RANGE)?;
     list.set(index, args[3], limit);
     list.commit(Event::list("lset"));
     out.ok();
@@ -159,7 +162,8 @@ fn llen(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn lindex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let element = match ctx.get::<List>(args[1])? {
-        Some(list) => parse_index(args[2], list)?.and_then(|index| list.iter_from(index).next()),
+        Some(list) => resolve_index(args::integer(args[2])?, list)
+            .and_then(|index| list.iter_from(index).next()),
         None => None,
     };
     out.bulk_or_null(element.map(Element::text).as_deref());
@@ -210,10 +214,9 @@ fn lpos(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 /// An index that counts from the tail if it is negative. `None` if it lies outside the list.
-fn parse_index(arg: &[u8], list: &List) -> Result<Option<usize>> {
-    let index = args::integer(arg)?;
+fn resolve_index(index: i64, list: &List) -> Option<usize> {
     let base = if index < 0 { list.len() } else { 0 };
-    Ok(base.checked_add_signed(index as isize).filter(|&index| index < list.len()))
+    base.checked_add_signed(index as isize).filter(|&index| index < list.len())
 }
 
 /// A number whose sign says which end it counts from.

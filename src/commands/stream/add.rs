@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::journal::Changes;
 use super::trim::{self, Trim, TrimOptions};
-use super::{INVALID_ID, parse_id};
+use super::{INVALID_ID, parse_id, producers};
 use crate::engine::kit::*;
 use crate::value::stream::{History, MAX_ENTRY_BYTES, NodeLimits, Stream, StreamId};
 
@@ -60,6 +60,7 @@ struct Addition<'a> {
     fields: Args<'a>,
     may_create: bool,
     trim: Option<Trim>,
+    has_producer: bool,
 }
 
 impl<'a> Addition<'a> {
@@ -67,6 +68,7 @@ impl<'a> Addition<'a> {
     fn parse(ctx: &Ctx, words: Args<'a>) -> Result<Self> {
         let (mut options, mut trim, mut may_create) =
             (Options::new(words), TrimOptions::default(), true);
+        let mut has_producer = false;
         let id = loop {
             let word = match options.value() {
                 Ok(b"*") | Err(_) => break NewId::Now,
@@ -74,6 +76,12 @@ impl<'a> Addition<'a> {
             };
             match &*Keyword::of(word) {
                 b"NOMKSTREAM" => may_create = false,
+                keyword @ (b"IDMP" | b"IDMPAUTO") => {
+                    producers::leave_out(ctx)?;
+                    let names = if keyword == b"IDMP" { 2 } else { 1 };
+                    (0..names).try_for_each(|_| options.value().map(drop))?;
+                    has_producer = true;
+                }
                 keyword if trim.accept(keyword, &mut options)? => {}
                 _ => break NewId::parse(word)?,
             }
@@ -88,12 +96,17 @@ impl<'a> Addition<'a> {
         if fields.iter().map(|cell| cell.len()).sum::<usize>() > MAX_ENTRY_BYTES {
             return Err(TOO_LARGE);
         }
-        Ok(Self { id, fields, may_create, trim })
+        Ok(Self { id, fields, may_create, trim, has_producer })
     }
 }
 
 pub fn xadd(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (key, addition) = (args[1], Addition::parse(ctx, &args[2..])?);
+    // Redis passes a duplicate on too, but gives it no ID.
+    if addition.has_producer && addition.id == NewId::Now {
+        out.null();
+        return Ok(());
+    }
     let (config, now_ms) = (ctx.config(), ctx.now_ms());
     let limits =
         NodeLimits { bytes: config.stream_node_max_bytes, entries: config.stream_node_max_entries };

@@ -2,7 +2,7 @@
 
 use super::ledger::Ledger;
 use super::{
-    find_group, parse_counted_ids, parse_id, parse_start, write_array, write_entries, write_id,
+    counted_ids, find_group, parse_id, parse_ids, parse_start, write_array, write_entries, write_id,
 };
 use crate::engine::kit::*;
 use crate::protocol::number::parse_i64;
@@ -170,7 +170,7 @@ pub fn xnack(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         (Options::new(&args[4..]), None, None, false);
     while let Some(keyword) = options.keyword() {
         match &*keyword {
-            b"IDS" if ids.is_none() => ids = Some(parse_counted_ids(&mut options)?),
+            b"IDS" if ids.is_none() => ids = Some(parse_ids(counted_ids(&mut options)?)?),
             b"RETRYCOUNT" => {
                 deliveries = Some(u64::try_from(options.integer()?).map_err(|_| BAD_RETRY_COUNT)?)
             }

@@ -1,7 +1,7 @@
 //! Finishing with entries by ID: XACK, XDEL, and Redis 8's XDELEX and XACKDEL.
 
 use super::journal::Changes;
-use super::{parse_counted_ids, parse_ids};
+use super::{counted_ids, parse_ids};
 use crate::engine::kit::*;
 use crate::value::stream::{Stream, StreamId};
 
@@ -63,17 +63,13 @@ pub fn xdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 pub fn xdelex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    for_each_id(ctx, args[1], &args[2..], out, delete)
+    for_each_id(ctx, args[1], None, &args[2..], out, delete)
 }
 
 pub fn xackdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let name = args[2];
-    for_each_id(ctx, args[1], &args[3..], out, |stream, id, references, changes| {
-        let Some(mut group) = stream.edit_group(name) else { return Outcome::Missing };
-        if !group.acknowledge(id) {
-            if references == References::Delete && !stream.log.contains(id) {
-                forget(stream, id, changes);
-            }
+    for_each_id(ctx, args[1], Some(name), &args[3..], out, |stream, id, references, changes| {
+        if !stream.edit_group(name).is_some_and(|mut group| group.acknowledge(id)) {
             return Outcome::Missing;
         }
         changes.acknowledged(name, &[id]);
@@ -85,17 +81,21 @@ pub fn xackdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 /// Reads `[KEEPREF | DELREF | ACKED] IDS numids id [id ...]`, and replies with each ID's outcome.
+/// Without the stream or the `group`, every ID is missing, even one that is malformed.
 fn for_each_id(
     ctx: &mut Ctx,
     key: &[u8],
+    group: Option<&[u8]>,
     words: Args,
     out: &mut dyn Reply,
     act: impl Fn(&mut Stream, StreamId, References, &mut Changes) -> Outcome,
 ) -> Result {
+    let mut changes = Changes::new(ctx, key);
+    let stream = ctx.edit::<Stream>(key)?;
     let (mut options, mut ids, mut references) = (Options::new(words), None, None);
     while let Some(keyword) = options.keyword() {
         match (&*keyword, references) {
-            (b"IDS", _) if ids.is_none() => ids = Some(parse_counted_ids(&mut options)?),
+            (b"IDS", _) if !options.rest().is_empty() => ids = Some(counted_ids(&mut options)?),
             (keyword, None) => {
                 references = Some(References::from_keyword(keyword).ok_or(Error::SYNTAX)?)
             }
@@ -103,12 +103,14 @@ fn for_each_id(
         }
     }
     let (ids, references) = (ids.ok_or(NO_IDS)?, references.unwrap_or_default());
-    let mut changes = Changes::new(ctx, key);
-    let Some(mut stream) = ctx.edit::<Stream>(key)? else {
+    let Some(mut stream) =
+        stream.filter(|stream| group.is_none_or(|name| stream.groups().contains_key(name)))
+    else {
         out.array(ids.len());
         ids.iter().for_each(|_| out.integer(Outcome::Missing as i64));
         return Ok(());
     };
+    let ids = parse_ids(ids)?;
     let old_len = stream.len();
     out.array(ids.len());
     for id in ids {
@@ -132,9 +134,7 @@ fn delete(
     changes: &mut Changes,
 ) -> Outcome {
     match references {
-        References::Await if !stream.is_acknowledged(id) && stream.log.contains(id) => {
-            return Outcome::StillNeeded;
-        }
+        References::Await if !stream.is_acknowledged(id) => return Outcome::StillNeeded,
         References::Delete => forget(stream, id, changes),
         References::Keep | References::Await => {}
     }

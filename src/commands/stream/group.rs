@@ -15,7 +15,7 @@ pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 
 pub fn create(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let event = Event::stream("xgroup-create");
-    let (entries_read, may_create) = parse_options(args, true)?;
+    let (entries_read, may_create) = parse_options(ctx, args, true)?;
     let mut stream = ctx.edit_or_create::<Stream>(args[2])?;
     if stream.is_new() && !may_create {
         return Err(NO_KEY);
@@ -36,7 +36,7 @@ pub fn create(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 pub fn set_id(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let (entries_read, _) = parse_options(args, false)?;
+    let (entries_read, _) = parse_options(ctx, args, false)?;
     change(ctx, args[2], Event::stream("xgroup-setid"), |stream| {
         let last_id = stream.log.history().last_id;
         let mut group = group_of(stream, args)?;
@@ -99,7 +99,11 @@ fn group_of<'s>(stream: &'s mut Stream, args: Args<'s>) -> Result<GroupEdit<'s>>
 }
 
 /// The value of ENTRIESREAD, and whether MKSTREAM was given.
-fn parse_options(args: Args, allows_mkstream: bool) -> Result<(Option<u64>, bool)> {
+fn parse_options(ctx: &Ctx, args: Args, allows_mkstream: bool) -> Result<(Option<u64>, bool)> {
+    // A stock replica would refuse more words than this, but a log of Skerry's may hold them.
+    if args.len() > 7 + usize::from(allows_mkstream) && !ctx.is_replaying() {
+        return Err(Error::subcommand_syntax(args));
+    }
     let (mut options, mut entries_read, mut may_create) = (Options::new(&args[5..]), None, false);
     while let Some(keyword) = options.keyword() {
         match &*keyword {

@@ -7,6 +7,7 @@ mod group;
 mod info;
 mod journal;
 mod ledger;
+mod producers;
 mod read;
 mod trim;
 
@@ -34,6 +35,10 @@ fn commands() -> Vec<Spec> {
             .doc("5.0.0", "key [NOMKSTREAM] [KEEPREF | DELREF | ACKED] [<MAXLEN | MINID> [= | ~] threshold [LIMIT count]] <* | id> field value [field value ...]", "Appends an entry to a stream, and may trim it."),
         Spec::new("xsetid", add::xsetid).arity(-3).flags(grow | fast).key(1, Access::CHANGE)
             .doc("5.0.0", "key last-id [ENTRIESADDED entries-added] [MAXDELETEDID max-deleted-id]", "Sets what a stream remembers of its past entries."),
+        Spec::new("xcfgset", producers::ignore).arity(-2).flags(write | fast).key(1, Access::CHANGE)
+            .doc("8.6.0", "key [IDMP-DURATION duration] [IDMP-MAXSIZE maxsize]", "Is taken only from a log or a primary, and has no effect."),
+        Spec::new("xidmprecord", producers::ignore).arity(5).flags(grow | fast).key(1, Access::CHANGE)
+            .doc("8.6.2", "key pid iid stream-id", "Is taken only from a log or a primary, and has no effect."),
         Spec::new("xlen", xlen).arity(2).flags(read | fast).key(1, Access::INSPECT)
             .doc("5.0.0", "key", "Counts a stream's entries."),
         Spec::new("xrange", xrange).arity(-4).flags(read).key(1, Access::READ)
@@ -127,14 +132,14 @@ fn parse_ids(args: Args) -> Result<Vec<StreamId>> {
 }
 
 /// `numids id [id ...]`, which follows the keyword IDS.
-fn parse_counted_ids(options: &mut Options) -> Result<Vec<StreamId>> {
+fn counted_ids<'a>(options: &mut Options<'a>) -> Result<Args<'a>> {
     const NO_IDS: Error = Error::fixed("ERR Number of IDs must be a positive integer");
     const TOO_FEW: Error =
         Error::fixed("ERR The `numids` parameter must match the number of arguments");
     let count = args::at_least(options.value()?, 1, NO_IDS)?;
     let (ids, rest) = options.rest().split_at_checked(count).ok_or(TOO_FEW)?;
     *options = Options::new(rest);
-    parse_ids(ids)
+    Ok(ids)
 }
 
 /// An ID, or `-` or `+` for the least or the greatest.

@@ -18,7 +18,7 @@ const NO_GROUP_OPTION: Error = Error::fixed("ERR Missing GROUP option for XREADG
 const NEW_WITHOUT_GROUP: Error = Error::fixed(
     "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.",
 );
-const IDLE_NOT_INTEGER: Error = Error::fixed("ERR min-idle-time is not an integer");
+const IDLE_NOT_INTEGER: Error = Error::fixed("ERR min-idle-time is not an integer or out of range");
 const IDLE_NEGATIVE: Error = Error::fixed("ERR min-idle-time must be a positive integer");
 
 /// The first half of what follows STREAMS. Options are stepped over, as a group may have that name.
@@ -195,7 +195,8 @@ fn log_at<'c>(ctx: &'c Ctx, key: &[u8]) -> Option<&'c Log> {
 /// When the idlest pending entry will have idled for long enough.
 fn next_claim_ms(ledger: &mut Ledger, request: &Request) -> Option<u64> {
     let idle_ms = request.claim_after_ms?;
-    Some(ledger.idlest().1.next()?.1.delivered_at_ms.saturating_add(idle_ms))
+    let (log, mut idlest) = ledger.idlest();
+    Some(idlest.find(|&(id, _)| log.contains(id))?.1.delivered_at_ms.saturating_add(idle_ms))
 }
 
 /// What a consumer asks of one stream.
@@ -278,7 +279,7 @@ impl Batch {
     }
 
     fn claim(ledger: &mut Ledger, request: &Request, min_idle_ms: u64) -> Vec<(StreamId, Past)> {
-        let (now_ms, mut claimed, mut deleted) = (ledger.now_ms, Vec::new(), Vec::new());
+        let (now_ms, mut claimed) = (ledger.now_ms, Vec::new());
         let (log, idlest) = ledger.idlest();
         for (id, pending) in idlest {
             if claimed.len() == request.count || !pending.has_idled_for(min_idle_ms, now_ms) {
@@ -287,11 +288,8 @@ impl Batch {
             let idle_ms = now_ms.saturating_sub(pending.delivered_at_ms);
             if log.contains(id) {
                 claimed.push((id, Past { idle_ms, deliveries: pending.deliveries }));
-            } else {
-                deleted.push(id);
             }
         }
-        deleted.retain(|&id| ledger.drop_if_deleted(id));
         for &(id, past) in &claimed {
             ledger.assign(request.consumer, &[id], now_ms, past.deliveries + 1);
             ledger.note_success(request.consumer);

@@ -2,7 +2,7 @@
 
 use super::delete::References;
 use super::journal::Changes;
-use super::{EVERY_ID, limit_of, parse_id};
+use super::{limit_of, parse_id};
 use crate::engine::kit::*;
 use crate::value::stream::{Precision, Stream, StreamId, Threshold};
 
@@ -117,7 +117,7 @@ impl Trim {
     /// Returns the number of entries removed.
     pub fn apply(self, stream: &mut Stream, changes: &mut Changes) -> usize {
         let old_len = stream.len();
-        let old_first_id = (self.references == References::Delete).then(|| stream.log.first_id());
+        let candidates = (self.references == References::Delete).then(|| self.candidates(stream));
         let (from_front, behind) =
             if self.references == References::Await && !stream.groups().is_empty() {
                 stream.trim_acknowledged(self.threshold, self.precision)
@@ -126,23 +126,35 @@ impl Trim {
             };
         if from_front > 0 {
             changes.trimmed_to(old_len - from_front);
-            if let Some(old_first_id) = old_first_id {
-                forget_trimmed(stream, old_first_id, changes);
+            if let Some(candidates) = candidates {
+                forget(stream, &candidates[..from_front.min(candidates.len())], changes);
             }
         }
         changes.deleted(&behind);
         from_front + behind.len()
     }
+
+    /// The IDs of the first entries, as far as this trim could reach and any could be pending.
+    fn candidates(self, stream: &Stream) -> Vec<StreamId> {
+        let limit = match self.precision {
+            Precision::Exact => usize::MAX,
+            Precision::Approximate { limit } => limit,
+        };
+        let pending =
+            stream.groups().values().filter_map(|group| group.pending().keys().next_back());
+        let Some(&last_pending) = pending.max() else { return Vec::new() };
+        let ids = stream.log.range(StreamId::MIN..=last_pending).map(|entry| entry.id).take(limit);
+        let with_len_after = ids.zip((0..stream.len()).rev());
+        with_len_after
+            .map_while(|(id, len)| self.threshold.excludes(id, len).then_some(id))
+            .collect()
+    }
 }
 
-/// Drops the pending entries from `old_first_id` up to the stream's new front.
-fn forget_trimmed(stream: &mut Stream, old_first_id: StreamId, changes: &mut Changes) {
-    let first_id = stream.log.range(EVERY_ID).next().map(|entry| entry.id);
+/// Takes these entries off every pending list. The IDs of entries that were deleted earlier stay.
+fn forget(stream: &mut Stream, ids: &[StreamId], changes: &mut Changes) {
     stream.edit_each_group(|mut group| {
-        let pending = group.pending().range(old_first_id..).map(|(&id, _)| id);
-        let mut ids: Vec<_> =
-            pending.take_while(|&id| first_id.is_none_or(|first_id| id < first_id)).collect();
-        ids.retain(|&id| group.acknowledge(id));
+        let ids: Vec<_> = ids.iter().copied().filter(|&id| group.acknowledge(id)).collect();
         changes.acknowledged(group.name(), &ids);
     });
 }

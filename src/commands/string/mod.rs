@@ -1,5 +1,7 @@
 //! Strings: reading them, and changing parts of them.
 
+mod bounded;
+mod compare;
 mod counter;
 mod lcs;
 mod set;
@@ -42,12 +44,16 @@ fn commands() -> Vec<Spec> {
             .doc("2.2.0", "key offset value", "Overwrites part of a string, padding it with zero bytes if need be."),
         Spec::new("getdel", getdel).arity(2).flags(Flags::WRITE | Flags::FAST).key(1, Access::POP)
             .doc("6.2.0", "key", "Reads a string and deletes its key."),
-        Spec::new("delifeq", delifeq).arity(3).flags(Flags::WRITE | Flags::FAST).key(1, Access::REMOVE)
+        Spec::new("delifeq", compare::delifeq).arity(3).flags(Flags::WRITE | Flags::FAST).key(1, Access::REMOVE)
             .doc("9.0.0", "key value", "Deletes a key if it holds the given string."),
+        Spec::new("delex", compare::delex).arity(-2).flags(Flags::WRITE | Flags::FAST).key(1, Access::TRIM).refine_access(compare::delex_access)
+            .doc("8.4.0", "key [IFEQ ifeq-value | IFNE ifne-value | IFDEQ ifdeq-digest | IFDNE ifdne-digest]", "Deletes a key, perhaps on a condition about its string."),
+        Spec::new("digest", compare::digest).arity(2).flags(fast_read).key(1, Access::READ)
+            .doc("8.4.0", "key", "Gives the XXH3 hash of a string, for IFDEQ and IFDNE."),
         Spec::new("getex", set::getex).arity(-2).flags(Flags::WRITE | Flags::FAST).key(1, Access::EXCHANGE)
             .doc("6.2.0", "key [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | PERSIST]", "Reads a string and changes its expiry."),
         Spec::new("set", set::set).arity(-3).flags(write).key(1, Access::EXCHANGE).refine_access(set::access)
-            .doc("1.0.0", "key value [NX | XX | IFEQ comparison-value] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", "Stores a string over whatever the key held."),
+            .doc("1.0.0", "key value [NX | XX | IFEQ ifeq-value | IFNE ifne-value | IFDEQ ifdeq-digest | IFDNE ifdne-digest] [GET] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | KEEPTTL]", "Stores a string over whatever the key held."),
         Spec::new("setnx", set::setnx).arity(3).flags(fast_write).key(1, Access::OW | Access::INSERT)
             .doc("1.0.0", "key value", "Stores a string unless the key exists."),
         Spec::new("setex", set::setex).arity(4).flags(write).key(1, Access::OVERWRITE)
@@ -72,6 +78,8 @@ fn commands() -> Vec<Spec> {
             .doc("1.0.0", "key decrement", "Takes from an integer."),
         Spec::new("incrbyfloat", counter::incrbyfloat).arity(3).flags(fast_write).key(1, Access::EXCHANGE)
             .doc("2.6.0", "key increment", "Adds to a number that may have a fraction."),
+        Spec::new("increx", bounded::increx).arity(-2).flags(fast_write).key(1, Access::EXCHANGE)
+            .doc("8.8.0", "key [NX | XX] [BYFLOAT float | BYINT integer] [LBOUND lowerbound] [UBOUND upperbound] [SATURATE] [EX seconds | PX milliseconds | EXAT unix-time-seconds | PXAT unix-time-milliseconds | PERSIST] [ENX]", "Adds to a number within bounds, and may change its expiry."),
     ]
 }
 
@@ -165,15 +173,6 @@ fn getdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     count_read(ctx, args[1]);
     get(ctx, args, out)?;
     delete(ctx, args[1]);
-    Ok(())
-}
-
-fn delifeq(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let is_equal = ctx.get::<Str>(args[1])? == Some(args[2]);
-    if is_equal {
-        delete(ctx, args[1]);
-    }
-    out.integer(is_equal.into());
     Ok(())
 }
 

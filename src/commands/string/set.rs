@@ -2,6 +2,7 @@
 //!
 //! The journal gets each outcome as an unconditional SET with an absolute expiry.
 
+use super::compare::Comparison;
 use super::{delete, get, string_in};
 use crate::engine::Expiry;
 use crate::engine::kit::args::TimeForm;
@@ -10,29 +11,26 @@ use crate::keyspace::Entry;
 
 const SET: Event = Event::string("set");
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Condition<'a> {
-    #[default]
-    Always,
-    Absent,
-    Present,
-    Equal(&'a [u8]),
+#[derive(Clone, Copy, Default)]
+struct Condition<'a> {
+    /// XX or NX.
+    must_exist: Option<bool>,
+    comparison: Option<(Comparison, &'a [u8])>,
 }
 
 impl Condition<'_> {
     fn holds(self, entry: Option<&Entry>) -> Result<bool> {
-        Ok(match self {
-            Self::Always => true,
-            Self::Absent => entry.is_none(),
-            Self::Present => entry.is_some(),
-            Self::Equal(expected) => string_in(entry)? == Some(expected),
-        })
+        match self.comparison {
+            _ if self.must_exist == Some(entry.is_none()) => Ok(false),
+            Some((comparison, operand)) => comparison.holds(string_in(entry)?, operand),
+            None => Ok(true),
+        }
     }
 }
 
 /// The expiry option as it was given. Its number is checked only once the syntax is known good.
 #[derive(Clone, Copy, Default)]
-enum Lifetime<'a> {
+pub enum Lifetime<'a> {
     #[default]
     Unstated,
     Keep,
@@ -41,7 +39,7 @@ enum Lifetime<'a> {
 }
 
 impl Lifetime<'_> {
-    fn resolve(self, ctx: &Ctx) -> Result<Expiry> {
+    pub fn resolve(self, ctx: &Ctx) -> Result<Expiry> {
         match self {
             Self::Unstated | Self::Persist => Ok(Expiry::Clear),
             Self::Keep => Ok(Expiry::Keep),
@@ -60,7 +58,7 @@ impl Lifetime<'_> {
 #[derive(Clone, Copy)]
 enum Dialect {
     Set,
-    MSetEx,
+    MSetEx { is_replayed: bool },
     GetEx,
 }
 
@@ -72,21 +70,31 @@ struct SetOptions<'a> {
 }
 
 impl<'a> SetOptions<'a> {
-    /// An option may be repeated, but not contradicted.
+    /// An option may be repeated, but not contradicted. As in Redis, NX or XX may follow a
+    /// comparison, but not come before it.
     fn parse(words: Args<'a>, dialect: Dialect) -> Result<Self> {
-        use {Condition::*, Dialect::*, Lifetime::*};
+        use {Dialect::*, Lifetime::*};
 
         let (mut parsed, mut options) = (Self::default(), Options::new(words));
         while let Some(option) = options.keyword() {
-            match (&*option, dialect, parsed.condition, parsed.lifetime) {
-                (b"NX", Set | MSetEx, Always | Absent, _) => parsed.condition = Absent,
-                (b"XX", Set | MSetEx, Always | Present, _) => parsed.condition = Present,
-                (b"IFEQ", Set, Always, _) => parsed.condition = Equal(options.value()?),
+            let Condition { must_exist, comparison } = &mut parsed.condition;
+            if let (Set, Some(new)) = (dialect, Comparison::from_keyword(&option)) {
+                let earlier = comparison.replace((new, options.value()?));
+                if must_exist.is_some() || earlier.is_some_and(|(earlier, _)| earlier != new) {
+                    return Err(Error::SYNTAX);
+                }
+                continue;
+            }
+            match (&*option, dialect, *must_exist, parsed.lifetime) {
+                (b"NX", Set | MSetEx { .. }, None | Some(false), _) => *must_exist = Some(false),
+                (b"XX", Set | MSetEx { .. }, None | Some(true), _) => *must_exist = Some(true),
                 (b"GET", Set, ..) => parsed.returns_old = true,
-                (b"KEEPTTL", Set | MSetEx, _, Unstated | Keep) => parsed.lifetime = Keep,
+                (b"KEEPTTL", Set | MSetEx { .. }, _, Unstated | Keep) => parsed.lifetime = Keep,
                 (b"PERSIST", GetEx, _, Unstated | Persist) => parsed.lifetime = Persist,
                 (keyword, .., earlier) => {
                     let form = TimeForm::from_keyword(keyword).filter(|&form| match earlier {
+                        // Redis and Valkey restate only the last of several expiries, as PXAT.
+                        Until(..) if matches!(dialect, MSetEx { is_replayed: true }) => true,
                         Until(earlier, _) => earlier == form,
                         other => matches!(other, Unstated),
                     });
@@ -100,7 +108,9 @@ impl<'a> SetOptions<'a> {
 
 /// SET reads its key only if an option discloses something of the old value.
 pub fn access(args: Args) -> Access {
-    let reveals = args[3..].iter().any(|word| matches!(&*Keyword::of(word), b"GET" | b"IFEQ"));
+    let mut keywords = args[3..].iter().map(|word| Keyword::of(word));
+    let reveals =
+        keywords.any(|word| *word == *b"GET" || Comparison::from_keyword(&word).is_some());
     if reveals { Access::EXCHANGE } else { Access::OVERWRITE }
 }
 
@@ -162,7 +172,7 @@ fn set_with(
 }
 
 /// Journals a string that was just stored, and announces its expiry.
-fn report_stored(ctx: &mut Ctx, key: &[u8], value: &[u8], expiry: Expiry) {
+pub fn report_stored(ctx: &mut Ctx, key: &[u8], value: &[u8], expiry: Expiry) {
     match expiry {
         Expiry::Clear => ctx.journal_as(&[b"SET", key, value]),
         Expiry::Keep => ctx.journal_as(&[b"SET", key, value, b"KEEPTTL"]),
@@ -211,10 +221,11 @@ pub fn msetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let count = args::at_least(args[1], 1, BAD_COUNT)?;
     i32::try_from(count).map_err(|_| BAD_COUNT)?;
     let (pairs, rest) = args[2..].split_at_checked(count * 2).ok_or(Error::SYNTAX)?;
-    let (pairs, options) = (pairs.as_chunks().0, SetOptions::parse(rest, Dialect::MSetEx)?);
+    let options = SetOptions::parse(rest, Dialect::MSetEx { is_replayed: ctx.is_replaying() })?;
+    let pairs = pairs.as_chunks().0;
     let expiry = options.lifetime.resolve(ctx)?;
 
-    let all_hold = options.condition == Condition::Always
+    let all_hold = options.condition.must_exist.is_none()
         || pairs.iter().all(|[key, _]| options.condition.holds(ctx.inspect(key)) == Ok(true));
     if all_hold {
         for [key, value] in pairs {

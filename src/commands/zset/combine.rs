@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use either::Either;
 use hashbrown::HashMap;
 
-use super::{GROWS, READS, collect, limits, store, write_members};
+use super::{GROWS, READS, collect, journal_in_decimal, limits, store, write_members};
 use crate::engine::kit::*;
 use crate::keyspace::Entry;
 use crate::protocol::number::parse_f64;
@@ -119,9 +119,12 @@ fn read(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, operation: Operation) ->
 fn write(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, operation: Operation) -> Result {
     let (limits, event) = (limits(ctx), ctx.command().name);
     let (mut inputs, options) = inputs(ctx, &args[2..])?;
+    let first_option = args.len() - options.rest().len();
     let (aggregate, _) = read_options(options, operation, &mut inputs, false)?;
     let result = collect(combine(operation, inputs, aggregate), limits);
-    store(ctx, args[1], result, event, out)
+    store(ctx, args[1], result, event, out)?;
+    journal_in_decimal(ctx, args, first_option..args.len());
+    Ok(())
 }
 
 fn zintercard(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {

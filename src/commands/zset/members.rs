@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::{GROWS, READS, SHRINKS, limits};
+use super::{GROWS, READS, SHRINKS, journal_in_decimal, limits};
 use crate::commands::sampling::Sample;
 use crate::commands::scan;
 use crate::engine::kit::*;
@@ -38,7 +38,7 @@ pub fn commands() -> Vec<Spec> {
         Spec::new("zrandmember", zrandmember).arity(-2).flags(READS).key(1, Access::READ)
             .doc("6.2.0", "key [count [WITHSCORES]]", "Picks members of a sorted set at random."),
         Spec::new("zscan", zscan).arity(-3).flags(READS).key(1, Access::READ)
-            .doc("2.8.0", "key cursor [MATCH pattern] [COUNT count]", "Walks through members and their scores, a few at a time."),
+            .doc("2.8.0", "key cursor [MATCH pattern] [COUNT count] [NOSCORES]", "Walks through members and their scores, a few at a time."),
     ]
 }
 
@@ -108,7 +108,9 @@ fn parse_and_add(
     for &[score, member] in pairs {
         members.push((member, args::float(score)?));
     }
-    add(ctx, args[1], &members, options, out)
+    add(ctx, args[1], &members, options, out)?;
+    journal_in_decimal(ctx, args, (args.len() - rest.len()..args.len()).step_by(2));
+    Ok(())
 }
 
 /// ZADD, once its arguments are read. An increment must have exactly one member.

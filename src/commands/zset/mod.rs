@@ -9,6 +9,7 @@ use std::ops::Deref;
 
 pub(super) use self::members::{AddOptions, add};
 use crate::engine::kit::*;
+use crate::protocol::number::{DoubleText, is_hexadecimal, parse_f64};
 use crate::value::Typed;
 use crate::value::pairs::PackLimits;
 use crate::value::zset::SortedSet;
@@ -51,6 +52,22 @@ pub(super) fn store(
     out.count(set.len());
     ctx.store(key, set.into_value(), Event::zset(event));
     Ok(())
+}
+
+/// Has the journal get the floats at these positions in decimal, which Valkey insists on.
+#[inline]
+pub(super) fn journal_in_decimal(
+    ctx: &mut Ctx,
+    args: Args,
+    floats: impl Iterator<Item = usize> + Clone,
+) {
+    if ctx.is_journaling() && floats.clone().any(|at| is_hexadecimal(args[at])) {
+        let mut words: Vec<_> = args.iter().map(|word| word.to_vec()).collect();
+        for (at, float) in floats.filter_map(|at| Some((at, parse_f64(args[at])?))) {
+            words[at] = DoubleText::new(float).as_bytes().to_vec();
+        }
+        ctx.journal_as(&words);
+    }
 }
 
 /// Replies with `len` members, and with their scores if asked.

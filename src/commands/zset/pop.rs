@@ -26,9 +26,9 @@ pub fn commands() -> Vec<Spec> {
         Spec::new("bzpopmax", |c, a, o| bzpop(c, a, o, Down)).arity(-3).flags(WAITS | Flags::FAST).keys(ALL_BUT_TIMEOUT, Access::POP)
             .doc("5.0.0", "key [key ...] timeout", "Takes the highest member of the first sorted set that has one, waiting if none does."),
         Spec::new("zmpop", zmpop).arity(-4).flags(SHRINKS).keys(Search::counted(1), Access::POP)
-            .doc("7.0.0", "numkeys key [key ...] MIN | MAX [COUNT count]", "Takes members from the first sorted set that has any."),
+            .doc("7.0.0", "numkeys key [key ...] <MIN | MAX> [COUNT count]", "Takes members from the first sorted set that has any."),
         Spec::new("bzmpop", bzmpop).arity(-5).flags(WAITS).keys(Search::counted(2), Access::POP)
-            .doc("7.0.0", "timeout numkeys key [key ...] MIN | MAX [COUNT count]", "Takes members from the first sorted set that has any, waiting if none does."),
+            .doc("7.0.0", "timeout numkeys key [key ...] <MIN | MAX> [COUNT count]", "Takes members from the first sorted set that has any, waiting if none does."),
     ]
 }
 

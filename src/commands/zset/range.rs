@@ -1,4 +1,7 @@
 //! Reading, counting and removing a run of members, chosen by index, by score or by name.
+//!
+//! The journal gets a run by its indexes: servers differ in which bounds they take, and in what a
+//! range of names means where the scores are not all the same.
 
 use std::ops::Range;
 
@@ -6,6 +9,7 @@ use either::Either;
 
 use super::{GROWS, READS, SHRINKS, collect, limits, store, write_members};
 use crate::engine::kit::*;
+use crate::protocol::number::{is_hexadecimal, parse_f64};
 use crate::structures::listpack::Text;
 use crate::value::zset::SortedSet;
 
@@ -130,10 +134,11 @@ impl<'a> Cut<'a> {
 
 /// Redis is laxer with a bound than with a score: it may be empty, indented or too large.
 fn score_bound(text: &[u8]) -> Option<f64> {
-    if text.is_empty() {
-        return Some(0.0);
+    match text.trim_ascii_start() {
+        _ if text.is_empty() => Some(0.0),
+        text if is_hexadecimal(text) => parse_f64(text),
+        text => str::from_utf8(text).ok()?.parse().ok().filter(|bound: &f64| !bound.is_nan()),
     }
-    str::from_utf8(text.trim_ascii_start()).ok()?.parse().ok().filter(|bound: &f64| !bound.is_nan())
 }
 
 #[derive(Clone, Copy)]
@@ -232,9 +237,29 @@ fn read(
 
 fn zrangestore(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let ((selection, _), limits) = (Selection::parse(&args[3..], None, None, false)?, limits(ctx));
-    let copy = |set| collect(Direction::Up.walk(set, selection.ranks(set)), limits);
-    let result = ctx.get::<SortedSet>(args[2])?.map(copy).unwrap_or_default();
-    store(ctx, args[1], result, "zrangestore", out)
+    let source = ctx.get::<SortedSet>(args[2])?;
+    let ranks = source.map_or(0..0, |set| selection.ranks(set));
+    let copy = |set| collect(Direction::Up.walk(set, ranks.clone()), limits);
+    let result = source.map(copy).unwrap_or_default();
+    if ranks.is_empty() {
+        out.count(0);
+        if ctx.delete(args[1], Event::DEL) {
+            ctx.journal_as(&[b"DEL", args[1]]);
+        }
+        return Ok(());
+    }
+    store(ctx, args[1], result, "zrangestore", out)?;
+    journal_by_index(ctx, &args[..3], ranks);
+    Ok(())
+}
+
+/// Journals `head`, followed by the first and the last of `ranks`, which is not empty.
+fn journal_by_index(ctx: &mut Ctx, head: Args, ranks: Range<usize>) {
+    if ctx.is_journaling() {
+        let [mut first, mut last] = [itoa::Buffer::new(); 2];
+        let ends = [first.format(ranks.start).as_bytes(), last.format(ranks.end - 1).as_bytes()];
+        ctx.journal_as(&[head, &ends].concat());
+    }
 }
 
 fn count(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, by: By) -> Result {
@@ -245,15 +270,17 @@ fn count(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, by: By) -> Result {
 
 fn remove(ctx: &mut Ctx, args: Args, out: &mut dyn Reply, by: By) -> Result {
     let selection = Selection::new(by, Direction::Up, args[2], args[3])?;
-    let (event, mut removed) = (Event::zset(ctx.command().name), 0);
+    let (event, mut ranks) = (Event::zset(ctx.command().name), 0..0);
     if let Some(mut set) = ctx.edit::<SortedSet>(args[1])? {
-        let ranks = selection.ranks(&set);
-        removed = ranks.len();
-        if removed > 0 {
-            set.remove_range(ranks);
+        ranks = selection.ranks(&set);
+        if !ranks.is_empty() {
+            set.remove_range(ranks.clone());
             set.commit(event);
         }
     }
-    out.count(removed);
+    out.count(ranks.len());
+    if !ranks.is_empty() {
+        journal_by_index(ctx, &[b"ZREMRANGEBYRANK", args[1]], ranks);
+    }
     Ok(())
 }

@@ -3,7 +3,15 @@
 //! The portable loops work on machine words, and the compiler widens them to the target's
 //! baseline vectors (SSE2, NEON). The binary stays portable, because AVX2 is chosen at run time.
 
-use super::Operator;
+/// A bitwise operation on two bitmaps.
+#[derive(Clone, Copy, Debug)]
+pub enum Operator {
+    And,
+    Or,
+    Xor,
+    /// The first, without the bits of the second.
+    AndNot,
+}
 
 /// A set of kernels that this processor can run.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +56,11 @@ impl Kernels {
         dispatch!(self.apply(operator, target, source))
     }
 
+    /// Adds the bits of `source` to `seen`, and those that were there already to `repeated`.
+    pub fn tally(self, seen: &mut [u8], repeated: &mut [u8], source: &[u8]) {
+        dispatch!(self.tally(seen, repeated, source))
+    }
+
     pub fn invert(self, bytes: &[u8]) -> Vec<u8> {
         dispatch!(self.invert(bytes))
     }
@@ -87,6 +100,15 @@ mod portable {
             Operator::And => pairs.for_each(|(target, source)| *target &= source),
             Operator::Or => pairs.for_each(|(target, source)| *target |= source),
             Operator::Xor => pairs.for_each(|(target, source)| *target ^= source),
+            Operator::AndNot => pairs.for_each(|(target, source)| *target &= !source),
+        }
+    }
+
+    #[inline(always)]
+    pub fn tally(seen: &mut [u8], repeated: &mut [u8], source: &[u8]) {
+        for ((seen, repeated), source) in seen.iter_mut().zip(repeated).zip(source) {
+            *repeated |= *seen & source;
+            *seen |= source;
         }
     }
 
@@ -143,6 +165,11 @@ mod avx2 {
     }
 
     #[target_feature(enable = "avx2")]
+    pub fn tally(seen: &mut [u8], repeated: &mut [u8], source: &[u8]) {
+        portable::tally(seen, repeated, source);
+    }
+
+    #[target_feature(enable = "avx2")]
     pub fn invert(bytes: &[u8]) -> Vec<u8> {
         portable::invert(bytes)
     }
@@ -174,7 +201,7 @@ mod avx2 {
 }
 
 #[cfg(test)]
-pub mod tests {
+mod tests {
     use super::*;
 
     const PORTABLE: Kernels = Kernels {
@@ -182,11 +209,12 @@ pub mod tests {
         avx2: false,
     };
 
-    pub fn plain(operator: Operator, a: u8, b: u8) -> u8 {
+    fn plain(operator: Operator, a: u8, b: u8) -> u8 {
         match operator {
             Operator::And => a & b,
             Operator::Or => a | b,
             Operator::Xor => a ^ b,
+            Operator::AndNot => a & !b,
         }
     }
 
@@ -206,12 +234,16 @@ pub mod tests {
             let run = bytes.iter().position(|&byte| byte != filler).unwrap_or(bytes.len());
             assert_eq!(kernels.run_length(bytes, filler), run, "{kernels:?}");
             assert!(kernels.invert(bytes).into_iter().eq(bytes.iter().map(|byte| !byte)));
-            for operator in [Operator::And, Operator::Or, Operator::Xor] {
+            for operator in [Operator::And, Operator::Or, Operator::Xor, Operator::AndNot] {
                 let mut target = bytes.to_vec();
                 kernels.apply(operator, &mut target, &buffer);
                 let expected = bytes.iter().zip(&buffer).map(|(&a, &b)| plain(operator, a, b));
                 assert!(expected.eq(target), "{kernels:?} {operator:?}");
             }
+            let (mut seen, mut repeated) = (bytes.to_vec(), vec![0; bytes.len()]);
+            kernels.tally(&mut seen, &mut repeated, &buffer);
+            let expected = bytes.iter().zip(&buffer).map(|(a, b)| (a | b, a & b));
+            assert!(expected.eq(seen.into_iter().zip(repeated)), "{kernels:?}");
         }
     }
 }

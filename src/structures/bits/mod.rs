@@ -5,14 +5,22 @@ mod kernels;
 
 use std::ops::Range;
 
-use kernels::Kernels;
+use kernels::{Kernels, Operator};
 
-/// A bitwise operation on two bitmaps.
+/// Which bits a combination of bitmaps has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operator {
+pub enum Operation {
     And,
     Or,
     Xor,
+    /// Those of the first bitmap that no other has.
+    OnlyFirst,
+    /// Those of any other bitmap that the first lacks.
+    OnlyOthers,
+    /// Those of the first bitmap that some other has.
+    FirstAndOthers,
+    /// Those that exactly one bitmap has.
+    One,
 }
 
 /// Bits past the end read as clear.
@@ -49,23 +57,47 @@ pub fn position(bitmap: &[u8], bits: Range<u64>, bit: bool) -> Option<u64> {
     Some(index as u64 * 8 + u64::from(hits.leading_zeros())).filter(|at| bits.contains(at))
 }
 
-/// Combines bitmaps into one as long as the longest. Shorter ones count as padded with zeros.
-pub fn combine(operator: Operator, sources: &[&[u8]]) -> Vec<u8> {
+/// Combines one or more bitmaps into one as long as the longest. Shorter ones count as padded with zeros.
+pub fn combine(operation: Operation, sources: &[&[u8]]) -> Vec<u8> {
     /// Each block of the result stays in the first-level cache while every source is folded in.
     const BLOCK_BYTES: usize = 8 << 10;
 
     let lengths = || sources.iter().map(|source| source.len());
     let len = lengths().max().unwrap_or(0);
-    let nonzero_len = if operator == Operator::And { lengths().min().unwrap_or(0) } else { len };
-    let kernels = Kernels::best();
+    let nonzero_len = match operation {
+        Operation::And => lengths().min().unwrap_or(0),
+        Operation::OnlyFirst | Operation::FirstAndOthers => sources[0].len(),
+        _ => len,
+    };
+    // The first source is set aside where it has to meet the union of the others.
+    let (folded, operator, afterwards) = match operation {
+        Operation::And => (sources, Operator::And, None),
+        Operation::Or | Operation::One => (sources, Operator::Or, None),
+        Operation::Xor => (sources, Operator::Xor, None),
+        Operation::OnlyFirst => (sources, Operator::AndNot, None),
+        Operation::OnlyOthers => (&sources[1..], Operator::Or, Some(Operator::AndNot)),
+        Operation::FirstAndOthers => (&sources[1..], Operator::Or, Some(Operator::And)),
+    };
+    let (kernels, mut repeated) = (Kernels::best(), Vec::new());
     let mut result = Vec::with_capacity(len);
     for start in (0..nonzero_len).step_by(BLOCK_BYTES) {
         let end = nonzero_len.min(start + BLOCK_BYTES);
-        let mut blocks =
-            sources.iter().filter_map(|source| source.get(start..end.min(source.len())));
+        let part = |source: &[u8]| start.min(source.len())..end.min(source.len());
+        let mut blocks = folded.iter().map(|source| &source[part(source)]);
         result.extend_from_slice(blocks.next().unwrap_or_default());
         result.resize(end, 0);
-        blocks.for_each(|block| kernels.apply(operator, &mut result[start..], block));
+        let target = &mut result[start..];
+        if operation == Operation::One {
+            repeated.clear();
+            repeated.resize(target.len(), 0);
+            blocks.for_each(|block| kernels.tally(target, &mut repeated, block));
+            kernels.apply(Operator::AndNot, target, &repeated);
+        } else {
+            blocks.for_each(|block| kernels.apply(operator, target, block));
+        }
+        if let Some(operator) = afterwards {
+            kernels.apply(operator, target, &sources[0][part(sources[0])]);
+        }
     }
     result.resize(len, 0);
     result
@@ -112,20 +144,30 @@ mod tests {
     }
 
     #[test]
-    fn short_sources_are_padded_with_zeros() {
+    fn combinations_agree_with_single_bits_and_pad_with_zeros() {
+        type Rule = fn(bool, usize, usize) -> bool;
+        let rules: [(_, Rule); 7] = [
+            (Operation::And, |_, set, all| set == all),
+            (Operation::Or, |_, set, _| set > 0),
+            (Operation::Xor, |_, set, _| set % 2 == 1),
+            (Operation::OnlyFirst, |first, set, _| first && set == 1),
+            (Operation::OnlyOthers, |first, set, _| !first && set > 0),
+            (Operation::FirstAndOthers, |first, set, _| first && set > 1),
+            (Operation::One, |_, set, _| set == 1),
+        ];
         let mut rng = fastrand::Rng::with_seed(3);
-        for round in 0..60 {
-            let sources: Vec<Vec<u8>> = (0..rng.usize(1..4))
-                .map(|_| (0..rng.usize(..=round * 400)).map(|_| rng.u8(..)).collect())
+        for (round, (operation, rule)) in rules.repeat(12).into_iter().enumerate() {
+            let sources: Vec<Vec<u8>> = (0..rng.usize(1..5))
+                .map(|_| (0..rng.usize(..=round * 300)).map(|_| rng.u8(..)).collect())
                 .collect();
             let sources: Vec<&[u8]> = sources.iter().map(Vec::as_slice).collect();
-            let operator = [Operator::And, Operator::Or, Operator::Xor][round % 3];
-            let len = sources.iter().map(|source| source.len()).max().unwrap();
-            let expected = (0..len).map(|at| {
-                let bytes = sources.iter().map(|source| source.get(at).copied().unwrap_or(0));
-                bytes.reduce(|a, b| kernels::tests::plain(operator, a, b)).unwrap()
-            });
-            assert!(expected.eq(combine(operator, &sources)), "round {round}");
+            let result = combine(operation, &sources);
+            assert_eq!(Some(result.len()), sources.iter().map(|source| source.len()).max());
+            for at in (0..result.len() as u64 * 8).step_by(7) {
+                let set = sources.iter().filter(|source| get(source, at)).count();
+                let expected = rule(get(sources[0], at), set, sources.len());
+                assert_eq!(get(&result, at), expected, "bit {at} in round {round}");
+            }
         }
     }
 }

@@ -57,6 +57,10 @@ impl Registers {
         estimate::cardinality(&self.0).min(STALE - 1)
     }
 
+    pub fn ranks(&self) -> &[u8] {
+        &self.0
+    }
+
     /// The observations that would build these registers from nothing.
     pub fn observations(&self) -> impl Iterator<Item = Observation> {
         let all = self.0.iter().enumerate().map(|(index, &rank)| Observation { index, rank });
@@ -113,6 +117,11 @@ impl<B: AsRef<[u8]>> HyperLogLog<B> {
         Ok(observations.filter(|seen| seen.rank > read(self.body(), seen.index)).collect())
     }
 
+    /// A sparse counter's runs, in the notation of PFDEBUG DECODE.
+    pub fn describe_runs(&self) -> Option<String> {
+        (!self.is_dense()).then(|| sparse::describe(self.body()))
+    }
+
     fn count_field(&self) -> u64 {
         u64::from_le_bytes(*self.0.as_ref()[COUNT_AT..].first_chunk().expect("a whole header"))
     }
@@ -152,6 +161,13 @@ impl HyperLogLog<&mut Vec<u8>> {
         self.0.extend(dense::encode(registers));
         self.0[ENCODING_AT] = DENSE;
         self.cache_count(self.count_field() | STALE);
+    }
+
+    /// Changes the encoding and nothing else. `registers` are this counter's own.
+    pub fn turn_dense(&mut self, registers: &Registers) {
+        let count = self.count_field();
+        self.store_dense(registers);
+        self.cache_count(count);
     }
 
     pub fn cache_count(&mut self, count: u64) {

@@ -60,6 +60,15 @@ struct Span {
     registers: Range<usize>,
 }
 
+pub fn describe(body: &[u8]) -> String {
+    let runs = spans(body).map(|Span { rank, bytes, registers }| match (rank, bytes.len()) {
+        (0, 1) => format!("z:{}", registers.len()),
+        (0, _) => format!("Z:{}", registers.len()),
+        _ => format!("v:{rank},{}", registers.len()),
+    });
+    runs.collect::<Vec<_>>().join(" ")
+}
+
 fn spans(body: &[u8]) -> impl Iterator<Item = Span> {
     let (mut at, mut index) = (0, 0);
     std::iter::from_fn(move || {

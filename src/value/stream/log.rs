@@ -63,7 +63,7 @@ pub enum Threshold {
 
 impl Threshold {
     /// Whether an entry is to go, if the log would have `len_without` entries afterwards.
-    pub(super) fn excludes(self, id: StreamId, len_without: usize) -> bool {
+    pub fn excludes(self, id: StreamId, len_without: usize) -> bool {
         match self {
             Self::MaxLen(max_len) => len_without >= max_len,
             Self::MinId(min_id) => id < min_id,

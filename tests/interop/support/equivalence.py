@@ -7,19 +7,21 @@ from typing import Any
 
 from .contents import Entry
 from .generator import Command
+from .processes import Kind
 from .resp import PATIENCE_S, Error, Frame, Reply, pairs
 from .vocabulary import FAR_FUTURE_S
 
 Rule = Callable[[Command, Reply], Any]
 
-# Valkey added these after Redis 7.4 did, with error texts of its own, and Redis 7.0 cannot be asked.
-WORDED_DIFFERENTLY = frozenset(
-    "HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HTTL HPTTL HEXPIRETIME HPEXPIRETIME HPERSIST".split()
-)
+# Each family has its own error texts for these. Skerry has Redis's, but Valkey's for the last three.
+WORDED_DIFFERENTLY = {
+    Kind.VALKEY: "HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HTTL HPTTL HEXPIRETIME HPEXPIRETIME HPERSIST".split(),
+    Kind.REDIS_8: "HGETEX HSETEX HGETDEL".split(),
+}
 
 
-def equivalent(command: Command, one: Reply, other: Reply) -> bool:
-    """Whether Skerry's reply, `one`, is as good as a real server's."""
+def equivalent(command: Command, one: Reply, other: Reply, peer: Kind) -> bool:
+    """Whether Skerry's reply, `one`, is as good as that of a real server."""
     if repr(one) == repr(other):
         return True
     if command[0] == b"EVAL":
@@ -29,7 +31,7 @@ def equivalent(command: Command, one: Reply, other: Reply) -> bool:
         # Redis 7.4 refuses a start without an end. Valkey takes it, and 7.0 does if there is no key.
         return str(one) == "ERR syntax error"
     if isinstance(one, Error) and isinstance(other, Error):
-        return name in WORDED_DIFFERENTLY or str(one) == _in_redis_words(str(other))
+        return name in WORDED_DIFFERENTLY.get(peer, ()) or str(one) == _in_redis_words(str(other))
     if isinstance(one, Error) or isinstance(other, Error):
         return False
     if name.startswith(("Z", "BZ")) and name not in RULES:
@@ -39,7 +41,8 @@ def equivalent(command: Command, one: Reply, other: Reply) -> bool:
 
 
 def _in_redis_words(error: str) -> str:
-    """Undoes Valkey's changes to error texts, for when Redis 7.0's data has gone its own way."""
+    """Undoes later changes to error texts, for when Redis 7.0's data has gone its own way."""
+    error = error.replace("an ID, '+', or '$'", "an ID or '$'")
     error = re.sub(r"member \S+ does not exist", "could not decode requested zset member", error)
     return error.replace("calling command", "calling Redis command")
 
@@ -95,7 +98,7 @@ def pairs_in_any_order(_: Command, reply: Reply) -> Any:
 def page(command: Command, reply: Reply) -> Any:
     """The grammar's COUNT is so large that one page holds everything."""
     cursor, items = reply
-    has_values = command[0] in (b"HSCAN", b"ZSCAN") and command[-1] not in (b"NOVALUES", b"NOSCORES")
+    has_values = command[0] in (b"HSCAN", b"ZSCAN") and {b"NOVALUES", b"NOSCORES"}.isdisjoint(command)
     if has_values and command[0] == b"ZSCAN":
         # Redis writes 1.9 as 1.8999999999999999 here, and only for one of its encodings.
         return cursor, sorted((member, float(score)) for member, score in pairs(items))

@@ -21,7 +21,7 @@ class Generator:
 
     `newer` adds what Redis 7.0 lacks, such as hash field expiry, and `dialect` what else that kind
     of server has. `unrepeatable` adds writes whose outcome the server chooses. `odd_rate` is how
-    often an argument is at an edge, or wrong.
+    often an argument is at an edge, or wrong, and `shuffle_rate` how often options are out of order.
     """
 
     def __init__(
@@ -34,13 +34,15 @@ class Generator:
         unrepeatable: bool = False,
         scripts: bool = True,
         odd_rate: float = 0.06,
+        shuffle_rate: float = 0.0,
     ) -> None:
         self._random = Random(seed)
         self._vocabulary = Vocabulary(self._random, odd_rate)
-        self._odd_rate, self._scripts = odd_rate, scripts
+        self._odd_rate, self._shuffle_rate, self._scripts = odd_rate, shuffle_rate, scripts
         tables = [grammar.COMMON, grammar.NEWER if newer else {}]
         tables += [table for kind, table in grammar.DIALECTS.items() if dialect in (kind, Kind.SKERRY)]
         tables.append(grammar.UNREPEATABLE if unrepeatable else {})
+        tables.append(grammar.TIED if unrepeatable and dialect is Kind.SKERRY else {})
         lines = "\n".join(table.get(family, "") for table in tables for family in families)
         self._rules = [self._compile(line) for line in lines.splitlines() if line.strip()]
 
@@ -73,7 +75,18 @@ class Generator:
             is_needed = len(words) == 1 or words[0] == "SPOP" or words[-1] in ("ASC", "DESC")
             cut = self._random.random() < 0.5 and not is_needed
             words = words[:-1] if cut else [*words, "x"]
+        if self._shuffle_rate and self._random.random() < self._shuffle_rate:
+            words = self._shuffled(words)
         return [word if isinstance(word, bytes) else str(word).encode() for word in words]
+
+    def _shuffled(self, words: list[Word]) -> list[Word]:
+        """Moves the options about, each with the words that follow it, and may repeat one."""
+        starts = [at for at, word in enumerate(words) if at > 1 and re.fullmatch("[A-Z]{2,}", str(word))]
+        options = [words[start:end] for start, end in zip(starts, [*starts[1:], None])]
+        if options and self._random.random() < 0.3:
+            options.append(self._random.choice(options))
+        self._random.shuffle(options)
+        return words[: min(starts, default=None)] + [word for option in options for word in option]
 
     def _compile(self, rule: str) -> Expansion:
         tokens = re.findall(r"\.\.\.|\*\d+|[][()|#]|[^][()|#\s.*]+|\*", rule)

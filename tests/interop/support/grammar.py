@@ -15,7 +15,10 @@ LIMIT = "[LIMIT count count]"
 COMBINE = "[AGGREGATE (SUM|MIN|MAX)]"
 TRIM = "(MAXLEN [=] length|MINID [=] old_id)"
 SHAPE = "(FROMMEMBER place|FROMLONLAT lon lat) (BYRADIUS distance unit|BYBOX distance distance unit)"
-GEO_OPTIONS = "(ASC|DESC) [COUNT count] [WITHDIST] [WITHHASH] [WITHCOORD]"
+GEO_OPTIONS = "(ASC|DESC) [COUNT count [ANY]] [WITHDIST] [WITHHASH] [WITHCOORD]"
+POLYGON = "BYPOLYGON (3|5 lon lat lon lat) lon lat lon lat lon lat"
+REFERENCES = "[KEEPREF|DELREF|ACKED]"
+COMPARISON = "((IFEQ|IFNE) member|(IFDEQ|IFDNE) digest)"
 BIT_OPERATION = "(GET width offset|SET width offset bits|INCRBY width offset integer)"
 
 # What Redis 7.0 has too. The same commands give the same contents on any server.
@@ -67,6 +70,7 @@ COMMON: dict[str, str] = {
         PFADD sketch_key number*150
         PFCOUNT sketch_key...
         PFMERGE sketch_key [sketch_key...]
+        PFDEBUG (ENCODING|DECODE|TODENSE) sketch_key
     """,
     "lists": f"""
         (LPUSH|RPUSH) list_key member...
@@ -150,10 +154,12 @@ COMMON: dict[str, str] = {
         (GEOPOS|GEOHASH) geo_key place...
         GEODIST geo_key place place [unit]
         GEOSEARCH geo_key {SHAPE} {GEO_OPTIONS}
-        GEOSEARCHSTORE geo_key geo_key {SHAPE} [ASC COUNT count]
+        GEOSEARCHSTORE geo_key geo_key {SHAPE} [(ASC|DESC) COUNT count|COUNT count ANY]
+        GEOSEARCHSTORE distances_key geo_key {SHAPE} STOREDIST
         (GEORADIUS|GEORADIUS_RO) geo_key lon lat distance unit {GEO_OPTIONS}
         (GEORADIUSBYMEMBER|GEORADIUSBYMEMBER_RO) geo_key place distance unit {GEO_OPTIONS}
-        GEORADIUS geo_key lon lat distance unit STORE geo_key
+        GEORADIUS geo_key lon lat distance unit (STORE geo_key|STOREDIST distances_key)
+        GEORADIUSBYMEMBER geo_key place distance unit (STORE geo_key|STOREDIST distances_key)
     """,
     "streams": f"""
         XADD stream_key new_id (field value)...
@@ -195,13 +201,42 @@ NEWER: dict[str, str] = {
     "sorted sets": "(ZRANK|ZREVRANK) zset_key member WITHSCORE",
 }
 
-# What only one of the peers has. Skerry has all of it.
+# What only one kind of server has. Skerry has all of it.
 DIALECTS: dict[Kind, dict[str, str]] = {
     Kind.VALKEY: {
         "strings": f"""
             SET string_key value IFEQ member [GET]
             DELIFEQ string_key member
             MSETEX #(string_key value) [NX|XX] [{EXPIRY}|KEEPTTL]
+        """,
+        "hashes": f"""
+            HEXPIREAT hash_key at_seconds XX (GT|LT) FIELDS #field
+            HSETEX hash_key (NX|XX) [FNX|FXX] [{EXPIRY}] FIELDS #(field value)
+        """,
+        "sorted sets": f"ZSCAN zset_key {SCAN} NOSCORES",
+        "geo": f"""
+            GEOSEARCH geo_key {POLYGON} {GEO_OPTIONS}
+            GEOSEARCHSTORE geo_key geo_key {POLYGON} [(ASC|DESC) COUNT count|COUNT count ANY]
+            GEOSEARCHSTORE distances_key geo_key {POLYGON} STOREDIST
+        """,
+    },
+    Kind.REDIS_8: {
+        "bitmaps": "BITOP (DIFF|DIFF1|ANDOR|ONE) string_key string_key...",
+        "streams": f"""
+            XADD stream_key [NOMKSTREAM] {REFERENCES} {TRIM} new_id (field value)...
+            XTRIM stream_key {TRIM} {REFERENCES}
+            XDELEX stream_key {REFERENCES} IDS #old_id
+            XACKDEL stream_key group {REFERENCES} IDS #old_id
+        """,
+    },
+    # What Redis added after 8.2.
+    Kind.SKERRY: {
+        "strings": f"""
+            SET string_key member {COMPARISON} [GET] [{EXPIRY}|KEEPTTL]
+            DELEX string_key [{COMPARISON}]
+            DIGEST string_key
+            INCREX string_key [NX|XX] [BYINT integer|BYFLOAT float] [LBOUND integer] [UBOUND integer] [SATURATE]
+            INCREX string_key [({EXPIRY}) [ENX]|PERSIST]
         """,
     },
 }
@@ -210,4 +245,17 @@ DIALECTS: dict[Kind, dict[str, str]] = {
 UNREPEATABLE: dict[str, str] = {
     "sets": "SPOP set_key [count]",
     "streams": "XADD clock_key [MAXLEN ~ length] * (field value)...",
+}
+
+# Writes that leave ties for the server to settle, but that Redis and Valkey journal as they came.
+TIED: dict[str, str] = {
+    "keys": f"SORT (list_key|set_key|zset_key) BY lookup ALPHA {LIMIT} [DESC] STORE spare",
+    "sorted sets": """
+        ZREMRANGEBYLEX zset_key lex_bound lex_bound
+        ZRANGESTORE zset_key zset_key lex_bound lex_bound BYLEX
+    """,
+    "geo": f"""
+        GEOADD geo_key (12 52 place)*8
+        GEOSEARCHSTORE geo_key geo_key {SHAPE} COUNT count
+    """,
 }

@@ -72,7 +72,7 @@ class Vocabulary:
         # Their errors quote the key, and Redis stops quoting at a NUL.
         return key if isinstance(key := self._key_of("stream"), str) else ""
 
-    # The next five are kept apart from other keys. Ranges by name are undefined where scores differ,
+    # The next six are kept apart from other keys. Ranges by name are undefined where scores differ,
     # as are places with arbitrary scores and the order of a set that SORT leaves unsorted. The last
     # two hold what a server is free to choose.
 
@@ -81,6 +81,9 @@ class Vocabulary:
 
     def geo_key(self) -> Word:
         return self._pick("geo0", "geo0", "geo1")
+
+    def distances_key(self) -> Word:
+        return "distances"
 
     def sort_key(self) -> Word:
         return "sortable"
@@ -105,6 +108,10 @@ class Vocabulary:
 
     def member(self) -> Word:
         return self._pick(*MEMBERS)
+
+    def digest(self) -> Word:
+        """Those of "", "a" and "0". Redis 8.6 refuses other lengths only where it has a string."""
+        return self._mostly(self._pick("2d06800538d394c2", "e6c632b61e964e1f", "1982E3A7BB241055"), "x")
 
     def field(self) -> Word:
         return self._pick("f0", "f1", "f2", "f3", "7", "")

@@ -22,7 +22,8 @@ const WRITES: [(&str, &str); 9] = [
         "SET K #, SET K LONG EX 999#, SET K LONG KEEPTTL, SETNX K #, SETEX K 999# LONG, PSETEX K 999999# #, \
         GETSET K LONG, MSET K # K LONG, MSETNX K #, MSETEX 1 K # EX 999#, GETDEL K, GETEX K EX 999#, \
         DELIFEQ K #, APPEND K #, APPEND K LONG, SETRANGE K ### x, SETBIT K #### 1, BITOP XOR K K K, \
-        BITFIELD K SET u13 #### ## INCRBY i64 ### #, INCR K, DECR K, INCRBY K #, DECRBY K #, INCRBYFLOAT K #.5",
+        BITFIELD K SET u13 #### ## INCRBY i64 ### #, INCR K, DECR K, INCRBY K #, DECRBY K #, INCRBYFLOAT K #.5, \
+        DELEX K IFNE #, INCREX K BYINT # UBOUND ## SATURATE EX 999# ENX, BITOP DIFF K K K",
     ),
     (
         "list",
@@ -54,7 +55,10 @@ const WRITES: [(&str, &str); 9] = [
         "GEOADD K # # # # # #, GEORADIUS K # # 900 km STORE K, GEORADIUSBYMEMBER K # 900 km STORE K, \
         GEOSEARCHSTORE K K FROMLONLAT # # BYRADIUS 900 km",
     ),
-    ("counter", "PFADD K ### ### ### ### ### ### ### ### ### ### ### ###, PFMERGE K K, PFCOUNT K"),
+    (
+        "counter",
+        "PFADD K ### ### ### ### ### ### ### ### ### ### ### ###, PFMERGE K K, PFCOUNT K, PFDEBUG TODENSE K",
+    ),
     (
         "stream",
         "XADD K 1-* f #, XADD K 1-* f #, XADD K 1-* f #, XADD K 1-* g LONG, XADD K MAXLEN 1# 1-* f #, \
