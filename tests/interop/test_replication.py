@@ -58,10 +58,7 @@ def await_caught_up(primary, replica):
 
 def write_at_random(server, seed, newer):
     with server.connect() as writer:
-        commands = Generator(seed, newer=newer, unrepeatable=True).commands(3000)
-        # Valkey 9.1 wraps a huge LSET index round to a small one, where Redis and Skerry refuse it.
-        is_wrapped = lambda words: server.kind is Kind.VALKEY and "LSET" in str(words)  # noqa: E731
-        writer.pipeline(words for words in commands if not is_wrapped(words))
+        writer.pipeline(Generator(seed, newer=newer, unrepeatable=True).commands(3000))
     with server.connect() as writer, server.connect() as waiter:
         blocked = threading.Thread(target=waiter.call, args=["BLMOVE", "awaited", "moved", "LEFT", "RIGHT", 0])
         blocked.start()
@@ -75,8 +72,10 @@ def write_at_random(server, seed, newer):
     ("source", "target"),
     [
         (Kind.REDIS, Kind.SKERRY),
+        (Kind.REDIS_8, Kind.SKERRY),
         (Kind.VALKEY, Kind.SKERRY),
         (Kind.SKERRY, Kind.REDIS),
+        (Kind.SKERRY, Kind.REDIS_8),
         (Kind.SKERRY, Kind.VALKEY),
         (Kind.SKERRY, Kind.SKERRY),
     ],
