@@ -17,10 +17,16 @@ const CRATE: &[&[&str]] = &[
     &["internals"],
 ];
 const FEATURES: &[&str] =
-    &["acl", "commands", "persistence", "replication", "scripting", "telemetry", "tls"];
+    &["acl", "cluster", "commands", "persistence", "replication", "scripting", "telemetry", "tls"];
 /// The features that build on another, through what that one exports at its top.
-const BUILDS_ON: &[(&str, &str)] =
-    &[("replication", "persistence"), ("replication", "tls"), ("scripting", "persistence")];
+const BUILDS_ON: &[(&str, &str)] = &[
+    ("cluster", "persistence"),
+    ("cluster", "replication"),
+    ("cluster", "tls"),
+    ("replication", "persistence"),
+    ("replication", "tls"),
+    ("scripting", "persistence"),
+];
 
 const ENGINE: &[&[&str]] = &[
     &["actor", "command", "journal"],

@@ -59,3 +59,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A consumer group is more than 10,000 entries behind.
+      - alert: SkerryClusterDown
+        expr: redis_cluster_state == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A node sees its cluster as down, and serves no keys.
+      - alert: SkerryClusterSlotsUnreachable
+        expr: redis_cluster_slots_ok < 16384
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Some slots have no primary that this node can reach.

@@ -137,3 +137,24 @@ tests:
       - {series: 'redis_memory_max_bytes{instance="unlimited"}', values: 0+0x30}
     alert_rule_test:
       - {eval_time: 20m, alertname: SkerryMemoryNearLimit}
+
+  # A failover that ends within the minute raises nothing.
+  - interval: 30s
+    input_series:
+      - {series: 'redis_cluster_state', values: 1 0 1 1 0+0x60}
+      - {series: 'redis_cluster_slots_ok', values: 16384 10923 16384 16384 10923+0x60}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryClusterDown}
+      - {eval_time: 1m, alertname: SkerryClusterSlotsUnreachable}
+      - eval_time: 20m
+        alertname: SkerryClusterDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A node sees its cluster as down, and serves no keys.
+      - eval_time: 20m
+        alertname: SkerryClusterSlotsUnreachable
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Some slots have no primary that this node can reach.

@@ -52,13 +52,17 @@ fn echo(_: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn select(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    if args::integer(args[1])? != 0 {
+        ctx.refuse_in_cluster("ERR SELECT is not allowed in cluster mode")?;
+    }
     ctx.session.db = args::db(ctx, args[1])?;
     out.ok();
     Ok(())
 }
 
 /// Redis refuses these outside a cluster, but Valkey's tools send them to any server.
-fn allow(_: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+fn allow(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
+    ctx.session.reads_from_replica = ctx.command().name == "readonly";
     out.ok();
     Ok(())
 }
@@ -123,7 +127,7 @@ fn describe_server(ctx: &Ctx, out: &mut dyn Reply) {
     out.integer(if out.protocol() == Protocol::Resp3 { 3 } else { 2 });
     out.text("id");
     out.integer(ctx.session.client.id.0 as i64);
-    ["mode", "standalone", "role", if is_replica { "replica" } else { "master" }, "modules"]
+    ["mode", ctx.config().mode(), "role", if is_replica { "replica" } else { "master" }, "modules"]
         .into_iter()
         .for_each(|word| out.text(word));
     out.array(0);

@@ -104,7 +104,9 @@ fn confirm(kind: Kind, ctx: &Ctx, name: Option<&[u8]>, out: &mut dyn Reply) {
 
 fn publish(kind: Kind, ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     out.count(ctx.publish(kind, args[1], args[2]));
-    ctx.journal(Feeds::REPLICAS, args);
+    if !ctx.relay(kind, args[1], args[2]) {
+        ctx.journal(Feeds::REPLICAS, args);
+    }
     Ok(())
 }
 

@@ -29,11 +29,6 @@ fn commands() -> Vec<Spec> {
             .doc("2.6.0", "", "Tells the time in seconds and microseconds."),
         Spec::new("lolwut", lolwut).arity(-1).flags(Flags::READONLY | Flags::FAST)
             .doc("5.0.0", "[VERSION version]", "Tells the server's version."),
-        Spec::container("cluster").doc("3.0.0", "", "Cluster mode, which Skerry does not have."),
-        cluster_probe("cluster|info"),
-        cluster_probe("cluster|nodes"),
-        cluster_probe("cluster|shards"),
-        cluster_probe("cluster|slots"),
         Spec::container("module").doc("4.0.0", "", "Redis modules, which Skerry cannot load."),
         Spec::new("module|list", module_list).arity(2).flags(Flags::ADMIN | Flags::NOSCRIPT)
             .doc("4.0.0", "", "Tells clients that probe for modules that there are none."),
@@ -75,6 +70,7 @@ fn is_lazy_flush(ctx: &Ctx, options: Args) -> Result<bool> {
 }
 
 fn swapdb(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    ctx.refuse_in_cluster("ERR SWAPDB is not allowed in cluster mode")?;
     for (arg, which) in args[1..].iter().zip(["first", "second"]) {
         args::integer_in(arg, i32::MIN.into()..=i32::MAX.into())
             .map_err(|_| Error::other(format_args!("invalid {which} DB index")))?;
@@ -88,13 +84,6 @@ fn time(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let now_us = ctx.tell_time_us();
     out.bulks([now_us / 1_000_000, now_us % 1_000_000].map(|part| part.to_string()));
     Ok(())
-}
-
-fn cluster_probe(name: &'static str) -> Spec {
-    Spec::new(name, |_, _, _| Err(Error::fixed("ERR This instance has cluster support disabled")))
-        .arity(2)
-        .flags(Flags::LOADING | Flags::STALE)
-        .doc("3.0.0", "", "Tells clients that probe for a cluster that there is none.")
 }
 
 fn module_list(_: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {

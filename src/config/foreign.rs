@@ -165,36 +165,16 @@ const IGNORED: &[Group] = &[
         ],
     ),
     (
-        NO_CLUSTER,
+        "Skerry's cluster mode is that of Redis 7.4",
         &[
-            ("cluster-allow-pubsubshard-when-down", "yes"),
-            ("cluster-allow-reads-when-down", "no"),
-            ("cluster-allow-replica-migration", "yes"),
-            ("cluster-announce-bus-port", "0"),
             ("cluster-announce-client-ipv4", ""),
             ("cluster-announce-client-ipv6", ""),
             ("cluster-announce-client-port", "0"),
             ("cluster-announce-client-tls-port", "0"),
-            ("cluster-announce-hostname", ""),
-            ("cluster-announce-human-nodename", ""),
-            ("cluster-announce-ip", ""),
-            ("cluster-announce-port", "0"),
-            ("cluster-announce-tls-port", "0"),
             ("cluster-blacklist-ttl", "60"),
-            ("cluster-config-file", "nodes.conf"),
             ("cluster-config-save-behavior", "sync"),
             ("cluster-databases", "1"),
-            ("cluster-link-sendbuf-limit", "0"),
             ("cluster-manual-failover-timeout", "5000"),
-            ("cluster-migration-barrier", "1"),
-            ("cluster-node-timeout", "15000"),
-            ("cluster-port", "0"),
-            ("cluster-preferred-endpoint-type", "ip"),
-            ("cluster-replica-no-failover", "no"),
-            ("cluster-replica-validity-factor", "10"),
-            ("cluster-require-full-coverage", "yes"),
-            ("cluster-slave-no-failover", "no"),
-            ("cluster-slave-validity-factor", "10"),
             ("cluster-slot-migration-log-max-len", "1000"),
             ("cluster-slot-stats-enabled", "no"),
             ("slot-migration-max-failover-repl-bytes", "0"),
@@ -213,10 +193,7 @@ const IGNORED: &[Group] = &[
     ),
 ];
 
-const NO_CLUSTER: &str = "Skerry has no cluster mode";
-
 const REFUSED: &[Group] = &[
-    (NO_CLUSTER, &[("cluster-enabled", "no")]),
     (
         "Skerry loads no modules, and passes over only those that come with Redis or Valkey",
         &[("loadmodule", "")],

@@ -75,6 +75,11 @@ impl Config {
         self.extras.outside_secrets.get(name).is_some_and(|secret| Some(secret) == present.as_ref())
     }
 
+    /// As HELLO and INFO tell it.
+    pub fn mode(&self) -> &'static str {
+        if self.cluster_enabled { "cluster" } else { "standalone" }
+    }
+
     /// Where the metrics port listens, in the notation of `bind`.
     pub fn metrics_addresses(&self) -> &[String] {
         if self.metrics_bind.is_empty() { &self.bind } else { &self.metrics_bind }

@@ -32,6 +32,10 @@ pub fn rewritten(path: &Path, config: &Config, users: Vec<Vec<u8>>) -> io::Resul
     if !loader.has_given("shards") {
         stated.shards = shards_for(config.threads);
     }
+    // A cluster node takes these from its mode and its `nodes.conf`.
+    if config.cluster_enabled {
+        (stated.replicaof, stated.databases) = (config.replicaof.clone(), config.databases);
+    }
     // The next start may be from another folder, and must find the data all the same.
     let is_stale = |setting: &&Setting| {
         let (name, value) = (setting.name.as_str(), setting.get(config));

@@ -260,6 +260,47 @@ settings! {
         /// Who may change protected settings with CONFIG SET.
         enable_protected_configs: Allowed = Allowed::No, OneOf, is FIXED;
     }
+    "Cluster" {
+        /// Be a node of a Redis Cluster.
+        cluster_enabled: bool = false, Switch, is FIXED;
+        /// The file in which the node keeps its view of the cluster.
+        cluster_config_file: PathBuf = "nodes.conf".into(), Text, is FIXED;
+        /// The port of the cluster bus. 0 uses the clients' port plus 10,000.
+        cluster_port: u16 = 0, Integer(0..=u16::MAX), is FIXED;
+        /// Milliseconds of silence after which a node is suspected.
+        cluster_node_timeout: u64 = 15_000, Integer(0..=1 << 48);
+        /// Serve no key while any slot has no working primary.
+        cluster_require_full_coverage: bool = true, Switch;
+        /// Serve reads while the cluster is down.
+        cluster_allow_reads_when_down: bool = false, Switch;
+        /// Serve shard channels while the cluster is down.
+        cluster_allow_pubsubshard_when_down: bool = true, Switch;
+        /// Let a spare replica, or a primary that has lost its slots, follow another primary.
+        cluster_allow_replica_migration: bool = true, Switch;
+        /// How many working replicas a primary keeps before one is spare.
+        cluster_migration_barrier: usize = 1, Integer(0..=INT as usize);
+        /// Never replace a failed primary unasked.
+        cluster_replica_no_failover: bool = false, Switch, or "cluster-slave-no-failover";
+        /// Node timeouts out of touch after which a replica is too stale to take over. 0 is never.
+        cluster_replica_validity_factor: u64 = 10, Integer(0..=INT),
+            or "cluster-slave-validity-factor";
+        /// The address to give other nodes, in place of the one that they see.
+        cluster_announce_ip: Option<String> = None, Optional(Text);
+        /// The clients' port to announce. 0 announces the real one.
+        cluster_announce_port: u16 = 0, Integer(0..=u16::MAX);
+        /// The clients' TLS port to announce. 0 announces the real one.
+        cluster_announce_tls_port: u16 = 0, Integer(0..=u16::MAX);
+        /// The bus port to announce. 0 announces the real one.
+        cluster_announce_bus_port: u16 = 0, Integer(0..=u16::MAX);
+        /// A hostname to give clients beside the address.
+        cluster_announce_hostname: Option<String> = None, Optional(Text);
+        /// A name for this node in other nodes' files, and in the logs of Redis and Valkey.
+        cluster_announce_human_nodename: Option<String> = None, Optional(Text);
+        /// How clients are told to reach a node.
+        cluster_preferred_endpoint_type: EndpointType = EndpointType::Ip, OneOf;
+        /// The unsent bytes at which a link of the bus is closed. 0 is no limit.
+        cluster_link_sendbuf_limit: u64 = 0, Bytes(0..=HUGE);
+    }
     "TLS" {
         /// The port for TLS clients. 0 turns it off.
         tls_port: u16 = 0, Integer(0..=u16::MAX), is FIXED;

@@ -128,8 +128,8 @@ fn an_error_names_its_line_and_hides_passwords() {
         ),
         ("maxmemory 1.5gb", "main.conf:1: maxmemory \"1.5gb\": argument must be a memory value"),
         (
-            "cluster-enabled yes",
-            "main.conf:1: cluster-enabled \"yes\": not supported: Skerry has no cluster mode",
+            "loadmodule mine.so",
+            "main.conf:1: loadmodule \"mine.so\": not supported: Skerry loads no modules, and passes over only those that come with Redis or Valkey",
         ),
         ("requirepass=secret", "main.conf:1: a space must separate 'requirepass' from its value"),
         (

@@ -93,6 +93,11 @@ choices! {
         Required = "yes",
         Optional = "optional",
     }
+    EndpointType {
+        Ip = "ip",
+        Hostname = "hostname",
+        Unknown = "unknown-endpoint",
+    }
     /// Those before 1.2 may be listed, but are never offered.
     TlsVersion {
         V1_0 = "TLSv1",

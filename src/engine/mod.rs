@@ -50,7 +50,7 @@ pub use self::observe::{
     CommandTotals, Counter, LATENCY_BUCKETS, MonitorFilter, Report, Section, SlowCommand, Totals,
     bucket_bound_nanos,
 };
-pub use self::plugin::{Attempt, BoxFuture, Service, User};
+pub use self::plugin::{Attempt, BoxFuture, ClusterNode, Service, Sight, User};
 pub use self::runner::Runner;
 pub use self::session::{Cause, Link, ReplyMode, Session, Socket, Suspension, Transaction};
 pub use self::shard::{DbTally, Interest, Shard};

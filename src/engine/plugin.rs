@@ -12,6 +12,7 @@ use crate::engine::session::Session;
 use crate::engine::unit::{Ctx, Origin};
 use crate::keyspace::ShardSet;
 use crate::protocol::{Args, Reply, Result};
+use crate::pubsub::Kind;
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
 
@@ -88,6 +89,32 @@ pub trait Service: Any + Send + Sync {
     fn shut_down<'a>(&'a self, _engine: &'a Arc<Engine>, _how: Shutdown) -> BoxFuture<'a, Result> {
         Box::pin(async { Ok(()) })
     }
+}
+
+/// The server's part in a cluster, which has a say in every command that names a key.
+pub trait ClusterNode: Send + Sync {
+    /// Refuses a client's request unless this node should serve it.
+    fn admit(&self, ctx: &Ctx, command: &'static Command, args: Args, sight: Sight) -> Result;
+
+    /// See [`Ctx::admit_to_cluster`].
+    fn admit_from_script(
+        &self,
+        ctx: &Ctx,
+        command: &'static Command,
+        args: Args,
+        only_slot: Option<&mut Option<u16>>,
+    ) -> Result;
+
+    /// Sends a published message to the other nodes.
+    fn relay(&self, config: &Config, kind: Kind, channel: Vec<u8>, payload: Vec<u8>);
+}
+
+/// What may be looked at to judge a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sight {
+    /// It is not about to run, and its turns are not held.
+    Slots,
+    Keys,
 }
 
 /// Whoever a client has authenticated as.

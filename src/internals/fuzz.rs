@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use crc::{CRC_64_REDIS, Crc};
 
 use super::Bench;
+use crate::cluster;
 use crate::config::{Config, Loader, Setting};
 use crate::keyspace::{Entry, UsageClock};
 use crate::persistence::{FileReader, LogReader, Record, payload};
@@ -16,7 +17,7 @@ use crate::structures::listpack::Listpack;
 
 type Target = (&'static str, fn(&[u8]));
 
-pub const FUZZ_TARGETS: [Target; 10] = [
+pub const FUZZ_TARGETS: [Target; 12] = [
     ("request", request),
     ("rdb", rdb),
     ("restore", restore),
@@ -27,6 +28,8 @@ pub const FUZZ_TARGETS: [Target; 10] = [
     ("cjson", |data| codec("cjson.decode", "cjson.encode", data)),
     ("cmsgpack", |data| codec("cmsgpack.unpack", "cmsgpack.pack", data)),
     ("struct", structs),
+    ("bus", cluster::fuzz::bus),
+    ("nodes", cluster::fuzz::nodes_file),
 ];
 
 static CONFIG: LazyLock<Config> = LazyLock::new(Config::default);

@@ -15,6 +15,7 @@ use std::ops::Index;
 use std::sync::{Arc, Weak};
 
 use super::deadlines::{Deadline, Deadlines};
+use super::slots::SlotIndex;
 use super::{Entry, Usage, Whose};
 use crate::memory::Exemption;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
@@ -30,6 +31,7 @@ pub struct Db {
     entries: Table<Entry>,
     deadlines: Deadlines,
     field_deadlines: Deadlines,
+    pub(super) slots: Option<Box<SlotIndex>>,
     mark: bool,
     walk: Option<Box<Walk>>,
     /// The keys of large values that are in a snapshot's batches, each until its batch is dropped.
@@ -136,6 +138,9 @@ impl Db {
         entry.set_mark(self.mark);
         self.deadlines.update(hash, None, entry.expires_at_ms());
         self.field_deadlines.update(hash, None, entry.next_field_expiry_ms());
+        if let Some(slots) = &mut self.slots {
+            slots.insert(entry.key(), hash);
+        }
         self.entries.insert(hash, entry)
     }
 
@@ -181,6 +186,9 @@ impl Db {
     pub fn remove(&mut self, hash: HashCode, slot: Slot) -> Entry {
         self.preserve(slot, Entry::memory_usage);
         let entry = self.entries.remove_at(hash, slot);
+        if let Some(slots) = &mut self.slots {
+            slots.remove(entry.key(), hash);
+        }
         self.deadlines.update(hash, entry.expires_at_ms(), None);
         self.field_deadlines.update(hash, entry.next_field_expiry_ms(), None);
         entry

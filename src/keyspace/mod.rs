@@ -7,13 +7,14 @@ mod db;
 mod deadlines;
 mod entry;
 mod route;
+mod slots;
 mod usage;
 
 pub use databases::Databases;
 pub use db::{Db, SnapshotBatch};
 pub use deadlines::Whose;
 pub use entry::Entry;
-pub use route::{Router, ShardId, ShardSet};
+pub use route::{Router, SLOTS, ShardId, ShardSet, slot_of, slot_of_prefix};
 pub use usage::{Usage, UsageClock};
 
 use crate::memory::Exemption;

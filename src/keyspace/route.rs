@@ -4,7 +4,7 @@ use std::ops::{BitOr, BitOrAssign};
 
 use crc::{CRC_16_XMODEM, Crc, Table};
 
-const SLOTS: usize = 16384;
+pub const SLOTS: usize = 16384;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShardId(u8);
@@ -107,14 +107,24 @@ impl Router {
 
     #[inline]
     pub fn shard_of(self, key: &[u8]) -> ShardId {
-        ShardId((slot_of(key) * self.shards / SLOTS) as u8)
+        self.shard_of_slot(slot_of(key))
+    }
+
+    #[inline]
+    pub fn shard_of_slot(self, slot: u16) -> ShardId {
+        ShardId((usize::from(slot) * self.shards / SLOTS) as u8)
     }
 }
 
 #[inline]
-fn slot_of(key: &[u8]) -> usize {
+pub fn slot_of(key: &[u8]) -> u16 {
     static CRC16: Crc<u16, Table<16>> = Crc::<u16, Table<16>>::new(&CRC_16_XMODEM);
-    usize::from(CRC16.checksum(hash_tag(key).unwrap_or(key))) % SLOTS
+    CRC16.checksum(hash_tag(key).unwrap_or(key)) % SLOTS as u16
+}
+
+/// The slot of every key that starts with `prefix`, if that has a whole tag.
+pub fn slot_of_prefix(prefix: &[u8]) -> Option<u16> {
+    hash_tag(prefix).map(|_| slot_of(prefix))
 }
 
 #[inline]
@@ -133,7 +143,7 @@ mod tests {
         for _ in 0..5_000 {
             let key: Vec<u8> =
                 (0..rng.usize(..40)).map(|_| b"abcdefgh{}"[rng.usize(..10)]).collect();
-            assert_eq!(slot_of(&key), usize::from(redis_protocol::redis_keyslot(&key)));
+            assert_eq!(slot_of(&key), redis_protocol::redis_keyslot(&key));
         }
     }
 

@@ -42,7 +42,14 @@ pub struct Dataset {
 
 impl Dataset {
     pub(super) fn empty(config: &Config) -> Self {
-        let databases = || (0..config.databases).map(|_| Db::default()).collect();
+        let empty = |_| {
+            let mut db = Db::default();
+            if config.cluster_enabled {
+                db.index_slots();
+            }
+            db
+        };
+        let databases = || (0..config.databases).map(empty).collect();
         let shards = (0..config.shards).map(|_| databases()).collect();
         Self { shards, libraries: Vec::new(), aux: Vec::new(), keys: 0, expired_keys: 0 }
     }

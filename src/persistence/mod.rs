@@ -6,7 +6,7 @@
 //! | [`snapshot`], [`dataset`] | all the data out to any writer, and in from any reader |
 //! | [`aof`] | the append-only file |
 //! | [`schedule`], [`worker`], [`loading`], [`progress`] | the thread that saves, rewrites and loads |
-//! | [`commands`], [`transfer`], [`migrate`], [`check`] | SAVE and its kin; DUMP and RESTORE; MIGRATE; `skerry check` |
+//! | [`commands`], [`transfer`], [`check`] | SAVE and its kin; DUMP and RESTORE; `skerry check` |
 
 mod aof;
 mod check;
@@ -14,7 +14,6 @@ mod commands;
 mod dataset;
 mod files;
 mod loading;
-mod migrate;
 mod progress;
 mod rdb;
 mod schedule;
@@ -36,7 +35,7 @@ use tokio::sync::oneshot;
 pub use self::check::check;
 pub use self::commands::FAMILY;
 pub use self::dataset::{Dataset, Expired};
-pub use self::migrate::FAMILY as MIGRATE_FAMILY;
+pub use self::files::{Draft, Lock};
 pub use self::rdb::payload;
 use self::schedule::{Schedule, Task};
 pub use self::snapshot::{Cancel, Permit, Snapshot, WhenBehind};
@@ -196,10 +195,6 @@ impl Service for Persistence {
     }
 
     fn report(&self, engine: &Engine, section: Section, report: &mut Report) {
-        if section == Section::Stats {
-            // MIGRATE keeps no connection.
-            report.field("migrate_cached_sockets", 0);
-        }
         if section != Section::Persistence {
             return;
         }

@@ -19,6 +19,8 @@ fn commands() -> Vec<Spec> {
             .doc("2.6.0", "key", "Gives a key's value in the form that RESTORE takes."),
         Spec::new("restore", restore).arity(-4).flags(Flags::WRITE | Flags::DENYOOM).key(1, Access::OVERWRITE).categories(Categories::DANGEROUS)
             .doc("2.6.0", "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "Creates a key from what DUMP gave."),
+        Spec::new("restore-asking", restore).arity(-4).flags(Flags::WRITE | Flags::DENYOOM).key(1, Access::OVERWRITE).categories(Categories::DANGEROUS)
+            .doc("3.0.0", "key ttl serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds] [FREQ frequency]", "RESTORE, for a slot that a cluster's node is importing."),
     ]
 }
 

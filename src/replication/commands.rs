@@ -34,6 +34,7 @@ fn commands() -> Vec<Spec> {
 }
 
 fn replicaof(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    ctx.refuse_in_cluster("ERR REPLICAOF not allowed in cluster mode.")?;
     let replication = ctx.service::<Replication>();
     if replication.state.lock().failover.is_some() {
         return Err(Error::fixed("ERR REPLICAOF not allowed while failing over."));

@@ -77,6 +77,9 @@ impl Plan {
 }
 
 pub fn failover(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    ctx.refuse_in_cluster(
+        "ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
+    )?;
     let (engine, replication) = (ctx.engine(), ctx.service::<Replication>());
     if matches!(args, [_, option] if option.eq_ignore_ascii_case(b"abort")) {
         if replication.state.lock().failover.is_none() {

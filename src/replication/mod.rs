@@ -12,6 +12,7 @@ mod handshake;
 mod info;
 mod primary;
 mod replica;
+mod steering;
 mod stream;
 mod transfer;
 mod wait;
@@ -166,6 +167,7 @@ impl Replication {
             engine.unblock(&client, Some(&DEMOTED));
             let is_ordinary = client.profile().activity.role == Role::Client;
             if ctx.config().close_clients_on_demotion
+                && !ctx.config().cluster_enabled
                 && is_ordinary
                 && client.id != ctx.session.client.id
             {

@@ -15,7 +15,6 @@ bitflags! {
         const NO_WRITES = 1 << 0;
         const ALLOW_OOM = 1 << 1;
         const ALLOW_STALE = 1 << 2;
-        /// This and the next concern cluster mode, and change nothing on a single server.
         const NO_CLUSTER = 1 << 3;
         const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
         /// Every effect is undone if the script fails.

@@ -14,6 +14,7 @@ use super::overrun::{KILLED, Watchdog};
 use super::sandbox::Sandbox;
 use super::vm::{Fault, Handle, Position};
 use crate::engine::{Command, Conditions, Ctx, Feeds, Flags, Origin, Restart};
+use crate::keyspace::slot_of;
 use crate::protocol::{Args, Error, Protocol, Reply, Result};
 
 const UNKNOWN_COMMAND: Error = Error::fixed("ERR Unknown Redis command called from script");
@@ -97,6 +98,7 @@ impl Invocation<'_> {
                     protocol: Protocol::Resp2,
                     random: Random::default(),
                     has_written: false,
+                    only_slot: self.only_slot(),
                 };
                 self.complete(run, sandbox)
             })
@@ -134,6 +136,9 @@ impl Invocation<'_> {
                 ScriptFlags::empty()
             });
         };
+        if flags.contains(ScriptFlags::NO_CLUSTER) {
+            ctx.refuse_in_cluster("ERR Can not run script on cluster, 'no-cluster' flag is set.")?;
+        }
         let command_flags = flags.as_command_flags();
         ctx.admit(command_flags | UNDER_WAY)?;
         if is_read_only_command && command_flags.contains(Flags::WRITE) {
@@ -143,6 +148,12 @@ impl Invocation<'_> {
             return Err(Error::OUT_OF_MEMORY);
         }
         Ok(flags)
+    }
+
+    #[inline]
+    fn only_slot(&self) -> Option<Option<u16>> {
+        let flags = self.flags.filter(|flags| !flags.contains(ScriptFlags::ALLOW_CROSS_SLOT_KEYS));
+        flags.map(|_| self.keys.first().map(|key| slot_of(key)))
     }
 
     /// On success the result is on the stack, and this is the protocol that the script ended in.
@@ -197,6 +208,8 @@ struct Run<'r, 'c> {
     protocol: Protocol,
     random: Random,
     has_written: bool,
+    /// If it must keep to one slot of a cluster: that slot, once it is known.
+    only_slot: Option<Option<u16>>,
 }
 
 impl Run<'_, '_> {
@@ -228,6 +241,7 @@ impl Run<'_, '_> {
         if self.can_be_undone && flags.contains(Flags::IRREVERSIBLE) {
             return Err(IRREVERSIBLE);
         }
+        self.ctx.admit_to_cluster(command, args, self.only_slot.as_mut())?;
         // After its first write a script is allowed every other, or it would be left half done.
         if flags.contains(Flags::WRITE) && !self.has_written {
             self.admit_first_write(flags)?;

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use super::logging::Logging;
 use super::process::Process;
 use crate::acl::{self, Acl};
+use crate::cluster::{self, Cluster, Migrations};
 use crate::commands;
 use crate::config::Rename;
 use crate::engine::{CommandTable, Family, Service};
@@ -18,8 +19,9 @@ const FAMILIES: &[&[Family]] = &[
     commands::FAMILIES,
     // Features with state of their own keep their commands beside it.
     &[acl::FAMILY, acl::SERVER_FAMILY],
-    &[persistence::FAMILY, persistence::TRANSFER_FAMILY, persistence::MIGRATE_FAMILY],
+    &[persistence::FAMILY, persistence::TRANSFER_FAMILY],
     &[replication::FAMILY],
+    &[cluster::FAMILY, cluster::DEBUG_FAMILY, cluster::MIGRATE_FAMILY],
     &[scripting::FAMILY],
     &[telemetry::FAMILY],
 ];
@@ -52,6 +54,8 @@ pub fn services() -> Vec<Box<dyn Service>> {
         Box::new(Telemetry::default()),
         // Replicas get to catch up before the final save.
         Box::new(Replication::default()),
+        Box::new(Cluster::default()),
+        Box::new(Migrations::default()),
         // Last, since closing the log for a new setting is the one step that cannot be undone.
         Box::new(Persistence::default()),
     ]

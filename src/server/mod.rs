@@ -24,6 +24,7 @@ use std::time::Duration;
 use self::listener::Listener;
 use self::service_manager::{Launch, ServiceManager};
 use self::workers::Workers;
+use crate::cluster;
 use crate::config::{self, Config, Invocation, LogFormat};
 use crate::engine::Engine;
 use crate::identity::REDIS_VERSION;
@@ -99,6 +100,7 @@ fn serve(
         env!("CARGO_PKG_VERSION")
     );
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    cluster::adapt_config(&mut config)?;
     listener::make_room_for_clients(&mut config);
 
     let no_threads = |error| format!("cannot start threads: {error}");

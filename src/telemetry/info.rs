@@ -95,7 +95,9 @@ impl<'a> Facts<'a> {
             Section::Commandstats => self.commands(&mut report),
             Section::Errorstats => self.errors(&mut report),
             Section::Latencystats => self.percentiles(&mut report),
-            Section::Cluster => report.field("cluster_enabled", 0),
+            Section::Cluster => {
+                report.field("cluster_enabled", u8::from(self.engine.config().cluster_enabled))
+            }
             Section::Keyspace => self.keyspace(&mut report),
             Section::Persistence | Section::Replication | Section::Modules => {}
         }
@@ -112,7 +114,7 @@ impl<'a> Facts<'a> {
             .map(|part| part.to_string_lossy());
         report.field("redis_version", REDIS_VERSION);
         report.field("skerry_version", env!("CARGO_PKG_VERSION"));
-        report.field("redis_mode", "standalone");
+        report.field("redis_mode", self.engine.config().mode());
         report.field("os", os.join(" "));
         report.field("arch_bits", usize::BITS);
         report.field("process_id", std::process::id());

@@ -88,6 +88,18 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("used_cpu_sys", "redis_cpu_sys_seconds_total", "CPU time in the kernel."),
     ("used_cpu_user", "redis_cpu_user_seconds_total", "CPU time outside the kernel."),
     ("cluster_enabled", "redis_cluster_enabled", "Whether cluster mode is on."),
+    ("cluster_state", "redis_cluster_state", "Whether this node sees the cluster as up."),
+    ("cluster_slots_assigned", "redis_cluster_slots_assigned", "Slots that have an owner."),
+    ("cluster_slots_ok", "redis_cluster_slots_ok", "Slots whose owner is reachable."),
+    ("cluster_slots_pfail", "redis_cluster_slots_pfail", "Slots whose owner is suspected."),
+    ("cluster_slots_fail", "redis_cluster_slots_fail", "Slots whose owner has failed."),
+    ("cluster_known_nodes", "redis_cluster_known_nodes", "Nodes that this one knows, itself included."),
+    ("cluster_size", "redis_cluster_size", "Primaries that have slots."),
+    ("cluster_current_epoch", "redis_cluster_current_epoch", "The highest epoch that this node knows."),
+    ("cluster_my_epoch", "redis_cluster_my_epoch", "The epoch of this shard's claim to its slots."),
+    ("cluster_connections", "redis_cluster_connections", "Links of the cluster bus."),
+    ("cluster_stats_messages_sent", "redis_cluster_messages_sent_total", "Messages sent on the cluster bus."),
+    ("cluster_stats_messages_received", "redis_cluster_messages_received_total", "Messages received on the cluster bus."),
 ];
 
 type Info = HashMap<String, String>;
@@ -123,7 +135,7 @@ pub fn scrape(engine: &Engine) -> String {
 fn number(value: &str) -> Option<f64> {
     match value {
         "ok" | "up" => Some(1.0),
-        "err" | "down" => Some(0.0),
+        "err" | "down" | "fail" => Some(0.0),
         _ => value.parse().ok(),
     }
 }

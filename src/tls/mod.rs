@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{ClientConnection, StreamOwned};
 
 use self::contexts::Contexts;
 use self::stream::Notifying;
@@ -39,6 +40,9 @@ pub enum Peer {
     /// Another node, under `tls-cluster`. It must show a certificate, whatever clients must.
     Node,
 }
+
+pub trait BlockingSocket: io::Read + io::Write + Send {}
+impl<T: io::Read + io::Write + Send> BlockingSocket for T {}
 
 #[derive(Default)]
 pub struct Tls(Mutex<Contexts>);
@@ -61,6 +65,19 @@ impl Tls {
         let Some(acceptor) = self.0.lock().acceptor(peer) else { return Ok(Box::new(stream)) };
         let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??;
         Ok(Box::new(Notifying(stream)))
+    }
+
+    /// Like [`Tls::connect_to`], for a thread that may block. The first write shakes hands.
+    pub fn secure_blocking(
+        &self,
+        peer: Peer,
+        host: &str,
+        stream: std::net::TcpStream,
+    ) -> io::Result<Box<dyn BlockingSocket>> {
+        let Some(connector) = self.0.lock().connector(peer) else { return Ok(Box::new(stream)) };
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let session = ClientConnection::new(connector.config().clone(), name);
+        Ok(Box::new(StreamOwned::new(session.map_err(io::Error::other)?, stream)))
     }
 
     /// Secures a new connection to `host`, unless the settings leave such links plain.

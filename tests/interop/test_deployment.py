@@ -15,7 +15,7 @@ def test_the_dockerfile_passes_hadolint() -> None:
     subprocess.run(["hadolint", "--failure-threshold", "style", ROOT / "Dockerfile"], check=True)
 
 
-@pytest.mark.parametrize("overlay", ["base", "high-availability"])
+@pytest.mark.parametrize("overlay", ["base", "high-availability", "cluster"])
 def test_the_manifests_match_the_kubernetes_schemas(lab: Lab, overlay: str) -> None:
     path, manifests = lab.folder() / "rendered.yaml", render(lab, overlay)
     path.write_text(yaml.safe_dump_all(manifests))

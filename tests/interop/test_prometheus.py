@@ -8,6 +8,7 @@ import urllib.request
 
 import pytest
 from support import ROOT, Kind, eventually, free_port
+from support.cluster import start_node
 
 PROMETHEUS = ROOT / "config/prometheus"
 DASHBOARD = ROOT / "config/grafana/skerry.json"
@@ -46,8 +47,9 @@ def test_promtool_accepts_the_config_and_the_rules_pass_their_tests():
     subprocess.run(["promtool", "test", "rules", "alerts_test.yml"], cwd=PROMETHEUS, check=True)
 
 
-def test_the_page_is_clean_and_has_every_metric_in_use(pair):
-    pages = [get(server.metrics_port, "/metrics") for server in pair]
+def test_the_page_is_clean_and_has_every_metric_in_use(lab, pair):
+    node = start_node(lab, Kind.SKERRY, "--metrics-port", 0)
+    pages = [get(server.metrics_port, "/metrics") for server in (*pair, node)]
     for page in pages:
         lint = subprocess.run(["promtool", "check", "metrics"], input=page, text=True, capture_output=True)
         assert (lint.returncode, lint.stdout + lint.stderr) == (0, "")

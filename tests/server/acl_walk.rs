@@ -150,9 +150,10 @@ fn every_key_of_every_command_is_checked() {
         Server::with_args(&["--user", "ann", "on", "nopass", "+@all", &format!("~{ALLOWED}")]);
     let mut ann = server.client();
     ann.check("AUTH ann any -> OK");
-    // DEBUG is for tests, and is off unless enabled.
+    // DEBUG is for tests, and is off unless enabled. CLUSTER KEYSLOT only hashes a name.
+    let is_exempt = |name: &str| name.starts_with("debug|") || name == "cluster|keyslot";
     for Command { name, flags, requests } in
-        commands(&mut ann).into_iter().filter(|command| !command.name.starts_with("debug|"))
+        commands(&mut ann).into_iter().filter(|command| !is_exempt(&command.name))
     {
         let has_flag = |flag: &str| flags.iter().any(|held| held == flag);
         let requests: Vec<_> = requests.iter().flat_map(with_one_forbidden_key).collect();

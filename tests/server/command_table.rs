@@ -12,10 +12,6 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// The commands of Redis 7.4 that Skerry lacks, and why.
 const MISSING: &[(&[&str], &str)] = &[
     (
-        &["CLUSTER MEET", "ASKING", "RESTORE-ASKING"],
-        "There is no cluster mode. `CLUSTER` has only the subcommands below, by which clients find that out.",
-    ),
-    (
         &["MODULE LOAD", "MODULE LOADEX", "MODULE UNLOAD"],
         "Modules are written against Redis's internals.",
     ),

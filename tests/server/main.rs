@@ -8,6 +8,7 @@ mod aof;
 mod bitmap;
 mod census;
 mod client;
+mod cluster;
 mod command_table;
 mod concurrency;
 mod config;

@@ -165,6 +165,7 @@ fn copy(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn move_to_db(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    ctx.refuse_in_cluster("ERR MOVE is not allowed in cluster mode")?;
     let (key, db) = (args[1], args::db(ctx, args[2])?);
     if db == ctx.session.db {
         return Err(SAME_OBJECT);

@@ -10,7 +10,7 @@ use crate::commands::list::node_limit;
 use crate::commands::result;
 use crate::engine::kit::*;
 use crate::engine::{Origin, Positions};
-use crate::keyspace::Entry;
+use crate::keyspace::{Entry, slot_of, slot_of_prefix};
 use crate::protocol::number::parse_f64;
 use crate::structures::listpack::Element;
 use crate::value::list::{End, List};
@@ -58,6 +58,7 @@ fn destination(args: Args) -> Positions {
 fn sort(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut query = Query::parse(args)?;
     query.authorize(ctx, args)?;
+    query.keep_to_slot(ctx, args[1])?;
     // The clone shares the value, and leaves `ctx` free to look other keys up.
     let source = ctx.entry(args[1]).cloned();
     let elements = match source.as_ref().map(Entry::view) {
@@ -139,6 +140,23 @@ impl<'a> Query<'a> {
             Some(_) if !self.gets.is_empty() => Err(GET_DENIED),
             _ => Ok(()),
         }
+    }
+
+    /// In a cluster, a pattern must begin with a tag that puts its keys in the slot of `key`.
+    fn keep_to_slot(&self, ctx: &Ctx, key: &[u8]) -> Result {
+        let strays = |pattern: &Pattern| match pattern {
+            Pattern::Key { prefix, .. } => slot_of_prefix(prefix) != Some(slot_of(key)),
+            _ => false,
+        };
+        let option = match self {
+            _ if !ctx.config().cluster_enabled || ctx.is_replaying() => return Ok(()),
+            Self { by, .. } if by.iter().any(strays) => "BY",
+            Self { gets, .. } if gets.iter().any(strays) => "GET",
+            _ => return Ok(()),
+        };
+        Err(Error::other(format_args!(
+            "{option} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots."
+        )))
     }
 
     /// The elements that the reply is made from, in order.

@@ -76,6 +76,7 @@ fn flags(client: &Client, profile: &Profile) -> String {
         ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
         ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
         ('d', activity.is_watch_tripped),
+        ('r', activity.reads_from_replica),
         ('U', client.endpoints.is_unix),
         ('e', activity.no_evict),
         ('T', activity.no_touch),

@@ -67,6 +67,8 @@ pub struct Profile {
     pub user: Option<Arc<dyn User>>,
     pub tracking: Option<TrackingOptions>,
     pub(super) waiter: Option<Arc<Waiter>>,
+    /// Shard channels that the server has unsubscribed it from, as its session has yet to learn.
+    pub(super) revoked_channels: Vec<Box<[u8]>>,
     pub activity: Activity,
     pub buffers: Buffers,
     /// What the roster has counted for it.
@@ -91,6 +93,7 @@ pub struct Activity {
     pub is_waiting: bool,
     pub no_evict: bool,
     pub no_touch: bool,
+    pub reads_from_replica: bool,
 }
 
 impl Activity {

@@ -129,6 +129,7 @@ impl Runner<'_> {
         if !session.subscriptions.is_empty()
             && protocol == Protocol::Resp2
             && !command.flags.contains(Flags::SUBSCRIBED)
+            && !session.has_lost_all_subscriptions()
         {
             return Err(Error::other(format_args!(
                 "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",

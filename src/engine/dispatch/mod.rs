@@ -2,6 +2,7 @@
 
 mod admission;
 mod batch;
+mod cluster;
 mod large_values;
 mod reach;
 
@@ -117,7 +118,10 @@ impl Runner<'_> {
             self.session.client.collect_mail(&mut out.outgoing_mut().bytes);
         }
         let reply_start = out.outgoing().bytes.len();
+        let cluster = self.engine.cluster.get();
+        let redirection = cluster.and_then(|node| self.consult(&**node, request, &verdict).err());
         match verdict {
+            _ if let Some(error) = redirection => out.error(error.text()),
             Ok(command) if self.must_queue(command) => {
                 match self.session.queue(command, request.args, request.reach) {
                     Ok(()) => out.simple(b"QUEUED"),
@@ -146,6 +150,9 @@ impl Runner<'_> {
         }
         if self.session.tracking.is_on() {
             self.session.forget_caching_choice();
+        }
+        if self.session.is_asking {
+            self.lapse_asking(request);
         }
         if self.session.reply_mode != ReplyMode::On {
             self.silence(request.command, reply_start, out);

@@ -8,9 +8,9 @@ mod lifecycle;
 mod reclaim;
 
 use std::any::{Any, TypeId};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -31,7 +31,7 @@ use crate::engine::client::{BlockedCount, Client, ClientId, Roster, Trackers, Wa
 use crate::engine::command::{Command, CommandTable, Scope};
 use crate::engine::journal::Journal;
 use crate::engine::observe::{Count, Monitors, SlowCommands, Stats};
-use crate::engine::plugin::Service;
+use crate::engine::plugin::{ClusterNode, Service};
 use crate::engine::shard::{Shard, Tally};
 use crate::keyspace::{Router, ShardId, ShardSet};
 use crate::protocol::{Args, Error, Reply, RespWriter};
@@ -47,6 +47,8 @@ pub struct Engine {
     pub clients: DashMap<ClientId, Arc<Client>>,
     pub roster: Arc<Roster>,
     pub gate: Gate,
+    /// Set at start-up, in cluster mode.
+    pub cluster: OnceLock<Arc<dyn ClusterNode>>,
     pub journal: Journal,
     pub stats: Stats,
     pub clock: Clock,
@@ -89,6 +91,7 @@ impl Engine {
             clients: DashMap::new(),
             roster: Arc::default(),
             gate: Gate::default(),
+            cluster: OnceLock::new(),
             journal: Journal::default(),
             reclaimer: Reclaimer::start(stats.shared()),
             stats,

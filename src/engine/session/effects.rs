@@ -25,6 +25,8 @@ pub(in crate::engine) enum Notice {
     /// For trackers: forget everything.
     Flushed,
     Message(Message),
+    /// For the other nodes of a cluster.
+    Relayed(Message),
 }
 
 pub(in crate::engine) struct Message {

@@ -68,6 +68,9 @@ pub struct Session {
     pub reply_mode: ReplyMode,
     pub no_evict: bool,
     pub no_touch: bool,
+    /// What ASKING and READONLY have set, in cluster mode.
+    pub is_asking: bool,
+    pub reads_from_replica: bool,
     pub suspension: Option<Suspension>,
     /// Where each of the journal's feeds stood after this client's last write.
     pub journaled: Offsets,
@@ -117,6 +120,8 @@ impl Session {
             reply_mode: ReplyMode::On,
             no_evict: false,
             no_touch: false,
+            is_asking: false,
+            reads_from_replica: false,
             suspension: None,
             journaled: Offsets::default(),
             engine: engine.clone(),
@@ -170,6 +175,20 @@ impl Session {
         self.is_monitoring = true;
     }
 
+    /// Catches up with the subscriptions that ended because their slots left this node.
+    #[inline]
+    pub(super) fn drop_revoked_channels(&mut self) {
+        if !self.subscriptions.of(Kind::Shard).is_empty() {
+            let revoked = std::mem::take(&mut self.client.profile().revoked_channels);
+            revoked.iter().for_each(|name| _ = self.subscriptions.of(Kind::Shard).remove(name));
+            self.publish(None);
+        }
+    }
+
+    pub(super) fn has_lost_all_subscriptions(&self) -> bool {
+        self.subscriptions.counts() == [0, 0, self.client.profile().revoked_channels.len()]
+    }
+
     /// Moves CLIENT REPLY SKIP on, now that a command has had its reply or been spared it.
     pub(super) fn pass_reply(&mut self) {
         self.reply_mode = match self.reply_mode {
@@ -210,6 +229,7 @@ impl Session {
             is_waiting: self.suspension.as_ref().and_then(Suspension::cause).is_some(),
             no_evict: self.no_evict,
             no_touch: self.no_touch,
+            reads_from_replica: self.reads_from_replica,
         };
         self.client.publish(activity, buffers);
     }
@@ -234,6 +254,8 @@ impl Session {
             });
         }
         (self.db, self.reply_mode, self.no_evict, self.no_touch) = (0, ReplyMode::On, false, false);
+        (self.is_asking, self.reads_from_replica) = (false, false);
+        self.client.profile().revoked_channels.clear();
     }
 }
 

@@ -47,6 +47,11 @@ impl Waiters {
         self.queues.keys()
     }
 
+    /// Every waiter, once for each of its keys here.
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Waiter>> {
+        self.queues.values().flat_map(|queue| queue.waiters.values())
+    }
+
     pub fn contains(&self, key: &DbKey) -> bool {
         self.queues.contains_key(key)
     }

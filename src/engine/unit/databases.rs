@@ -55,7 +55,10 @@ impl Ctx<'_> {
         self.session.effects.notices.push(Notice::Flushed);
     }
 
-    fn replace_db(&mut self, shard: ShardId, db: usize, contents: Db, lazily: bool) {
+    fn replace_db(&mut self, shard: ShardId, db: usize, mut contents: Db, lazily: bool) {
+        if self.config().cluster_enabled {
+            contents.index_slots();
+        }
         let notices = self.exchange_notices(shard, db, &contents);
         self.session.effects.notices.extend(notices);
         self.altered.add(shard, db);

@@ -216,6 +216,7 @@ impl Ctx<'_> {
                 Notice::Stirred(key) => self.session.effects.ready.push_back(key),
                 Notice::Flushed => self.invalidate_everything(),
                 Notice::Message(message) => messages.push(message),
+                Notice::Relayed(message) => self.send_to_cluster(message),
             }
         }
         self.broadcast_invalidations(changed);

@@ -6,6 +6,7 @@
 //! | [`call`] | running one command, and accounting for it |
 //! | [`door`], [`edit`], [`databases`], [`expiry`] | reading and changing keys |
 //! | [`effects`], [`tracking`], [`tally`] | telling others of it |
+//! | [`cluster`] | what cluster mode adds |
 //! | [`undo`], [`trial`] | taking it back; taking more turns, or starting again |
 //! | [`block`], [`transaction`] | waiting for a key; WATCH and EXEC |
 //!
@@ -13,6 +14,7 @@
 
 mod block;
 mod call;
+mod cluster;
 mod databases;
 mod door;
 mod edit;

@@ -1,27 +1,29 @@
 //! MIGRATE, which hands keys to another server.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+mod target;
+
 use std::time::Duration;
 
-use super::payload;
+pub use self::target::Migrations;
+use self::target::{Destination, Target};
+use crate::config::{Config, RdbVersion};
 use crate::engine::kit::*;
 use crate::engine::{self, Positions};
 use crate::keyspace::Entry;
-use crate::protocol::encode_request;
+use crate::persistence::payload;
 
 pub const FAMILY: Family = Family { group: "generic", categories: Categories::KEYSPACE, commands };
 
 const KEY_BESIDE_KEYS: Error = Error::fixed(
     "ERR When using MIGRATE KEYS option, the key argument must be set to the empty string",
 );
-const CANNOT_CONNECT: Error = Error::fixed("IOERR error or timeout connecting to the client");
-const CANNOT_WRITE: Error = Error::fixed("IOERR error or timeout writing to target instance");
-const CANNOT_READ: Error = Error::fixed("IOERR error or timeout reading to target instance");
 
 const FIRST_MIGRATE_OPTION: usize = 6;
 const DEFAULT_TIMEOUT_MS: u64 = 1000;
-const MAX_REPLY_BYTES: u64 = 4096;
+/// Between them, these reach every server since Redis 7.0, with all that it can store.
+const FALLBACK_VERSIONS: [RdbVersion; 3] =
+    [RdbVersion::Redis72, RdbVersion::Redis70, RdbVersion::Valkey9];
+const UNREADABLE: &[u8] = b"DUMP payload version or checksum are wrong";
 
 #[rustfmt::skip]
 fn commands() -> Vec<Spec> {
@@ -82,6 +84,7 @@ fn is_credential(args: Args, at: usize) -> bool {
 fn migrate(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let options = MigrateOptions::parse(args)?;
     let timeout_ms = u64::try_from(args::integer(args[5])?).ok().filter(|&ms| ms > 0);
+    let timeout_ms = timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS);
     args::integer(args[4])?;
     if ctx.is_replaying() {
         return Err(Error::other("only a client may ask for this"));
@@ -94,73 +97,57 @@ fn migrate(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     }
 
     engine::release_worker();
-    let timeout = Duration::from_millis(timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS));
-    let mut target = Target::connect(args[1], args[2], timeout).or(Err(CANNOT_CONNECT))?;
-    if !options.credentials.is_empty() {
-        target.send(&[&[&b"AUTH"[..]], &args[options.credentials]].concat())?;
-        target.receive()??;
-    }
-    target.send(&[b"SELECT", args[4]])?;
-    target.receive()??;
-
+    let (engine, timeout) = (ctx.engine(), Duration::from_millis(timeout_ms));
+    let destination = Destination::new(args[1], args[2], &args[options.credentials.clone()]);
+    let mut target = Target::reach(engine, destination, timeout)?;
+    target.select(args[4])??;
     let mut outcome = Ok(());
     for batch in entries.chunks(Target::MAX_UNANSWERED) {
-        batch.iter().try_for_each(|entry| target.restore(ctx, entry, options.replaces))?;
-        for entry in batch {
-            let answer = target.receive()?;
-            if answer.is_ok() && !options.copies && ctx.delete(entry.key(), Event::DEL) {
-                ctx.journal_as(&[b"DEL", entry.key()]);
-            }
-            outcome = outcome.and(answer);
-        }
+        outcome = outcome.and(hand_over(ctx, &mut target, batch.iter().collect(), &options)?);
     }
+    target.keep(engine);
     outcome.map(|()| out.ok())
 }
 
-/// The connection of one MIGRATE.
-struct Target(BufReader<TcpStream>);
-
-impl Target {
-    /// So few answers always fit in the socket's buffers while the requests are being sent.
-    const MAX_UNANSWERED: usize = 256;
-
-    fn connect(host: &[u8], port: &[u8], timeout: Duration) -> io::Result<Self> {
-        let port: u16 = String::from_utf8_lossy(port).parse().map_err(io::Error::other)?;
-        let socket = (&*String::from_utf8_lossy(host), port)
-            .to_socket_addrs()?
-            .find_map(|address| TcpStream::connect_timeout(&address, timeout).ok())
-            .ok_or(io::ErrorKind::NotConnected)?;
-        socket.set_nodelay(true)?;
-        socket.set_read_timeout(Some(timeout))?;
-        socket.set_write_timeout(Some(timeout))?;
-        Ok(Self(BufReader::new(socket)))
-    }
-
-    fn restore(&mut self, ctx: &Ctx, entry: &Entry, replaces: bool) -> Result {
-        // The time left, rather than the deadline, since the target has another clock.
-        let left_ms =
-            entry.expires_at_ms().map_or(0, |at_ms| at_ms.saturating_sub(ctx.now_ms()).max(1));
-        let (left_ms, value) = (left_ms.to_string(), payload::dump(entry, ctx.config()));
-        let words = [b"RESTORE", entry.key(), left_ms.as_bytes(), &value, b"REPLACE"];
-        self.send(&words[..words.len() - usize::from(!replaces)])
-    }
-
-    fn send(&mut self, args: Args) -> Result {
-        let mut request = Vec::new();
-        encode_request(&mut request, args);
-        self.0.get_mut().write_all(&request).or(Err(CANNOT_WRITE))
-    }
-
-    /// The outer error is the connection's, and the inner one the target's.
-    fn receive(&mut self) -> Result<Result> {
-        let mut line = Vec::new();
-        (&mut self.0).take(MAX_REPLY_BYTES).read_until(b'\n', &mut line).or(Err(CANNOT_READ))?;
-        match line.strip_suffix(b"\r\n") {
-            Some(b"+OK") => Ok(Ok(())),
-            Some([b'-', text @ ..]) => {
-                Ok(Err(Error::quoting("ERR Target instance replied with error: ", text, "")))
+/// The outer error is the connection's, and the inner one the target's first.
+fn hand_over(
+    ctx: &mut Ctx,
+    target: &mut Target,
+    mut entries: Vec<&Entry>,
+    options: &MigrateOptions,
+) -> Result<Result> {
+    // No server tells which payload versions it reads, so each is offered until one is taken.
+    let known = target.version.unwrap_or(ctx.config().rdb_version);
+    let others = FALLBACK_VERSIONS.into_iter().filter(|&version| version != known);
+    let (mut versions, mut outcome) = ([known].into_iter().chain(others).peekable(), Ok(()));
+    while let Some(version) = versions.next().filter(|_| !entries.is_empty()) {
+        let config = Config { rdb_version: version, ..ctx.config().clone() };
+        for entry in &entries {
+            restore(ctx, target, entry, &payload::dump(entry, &config), options.replaces)?;
+        }
+        for entry in std::mem::take(&mut entries) {
+            match target.receive()? {
+                Ok(()) => {
+                    target.version = Some(version);
+                    if !options.copies && ctx.delete(entry.key(), Event::DEL) {
+                        ctx.journal_as(&[b"DEL", entry.key()]);
+                    }
+                }
+                Err(error) if error.text().ends_with(UNREADABLE) && versions.peek().is_some() => {
+                    entries.push(entry);
+                }
+                refusal => outcome = outcome.and(refusal),
             }
-            _ => Err(CANNOT_READ),
         }
     }
+    Ok(outcome)
+}
+
+fn restore(ctx: &Ctx, target: &mut Target, entry: &Entry, value: &[u8], replaces: bool) -> Result {
+    // The time left, rather than the deadline, since the target has another clock.
+    let left_ms = entry.expires_at_ms().map(|at_ms| at_ms.saturating_sub(ctx.now_ms()).max(1));
+    let left_ms = left_ms.unwrap_or(0).to_string();
+    let name = if ctx.config().cluster_enabled { "RESTORE-ASKING" } else { "RESTORE" };
+    let words = [name.as_bytes(), entry.key(), left_ms.as_bytes(), value, b"REPLACE"];
+    target.send(&words[..words.len() - usize::from(!replaces)])
 }

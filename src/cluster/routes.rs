@@ -1,0 +1,307 @@
+//! Whether a command is served here, and if not, where its client should go.
+//!
+//! The verdict is reached while the command holds its slot's shard. MIGRATE holds that shard too, so
+//! a key cannot leave between being found here and being used.
+
+use std::collections::BTreeMap;
+
+use super::Local;
+use super::protocol::member::Member;
+use super::protocol::message::Publication;
+use super::protocol::node::{Address, Node};
+use super::protocol::slots::Bitmap;
+use super::protocol::view::Move;
+use crate::config::{Config, EndpointType};
+use crate::engine::{Client, ClusterNode, Command, Ctx, Flags, Sight};
+use crate::keyspace::{SLOTS, slot_of};
+use crate::protocol::{Args, Error, Result};
+use crate::pubsub::Kind;
+
+const CROSS_SLOT: Error = Error::fixed("CROSSSLOT Keys in request don't hash to the same slot");
+const TRY_AGAIN: Error = Error::fixed("TRYAGAIN Multiple keys request during rehashing of slot");
+const DOWN: Error = Error::fixed("CLUSTERDOWN The cluster is down");
+const DOWN_BUT_READABLE: Error =
+    Error::fixed("CLUSTERDOWN The cluster is down and only accepts read commands");
+const UNSERVED: Error = Error::fixed("CLUSTERDOWN Hash slot not served");
+const SCRIPT_CROSSES: Error =
+    Error::fixed("ERR Script attempted to access keys that do not hash to the same slot");
+
+/// An immutable digest of the view, made anew when that changes.
+pub struct Routes {
+    pub is_up: bool,
+    /// The slots that are served here with no more ado. It is all that most commands read.
+    settled: Bitmap,
+    /// The first and last slot of each run that has an owner, in order.
+    runs: Vec<(u16, u16, Place)>,
+    /// For each moving slot, where it is going, or `None` if it is coming here.
+    moves: BTreeMap<u16, Option<Place>>,
+    places: Vec<Endpoint>,
+    my_primary: Option<Place>,
+}
+
+/// An index into the places.
+type Place = usize;
+const HERE: Place = 0;
+
+/// How clients reach a node.
+pub struct Endpoint {
+    address: Address,
+    hostname: Box<str>,
+}
+
+impl Endpoint {
+    pub fn of(node: &Node) -> Self {
+        Self { address: node.address, hostname: node.hostname.clone() }
+    }
+
+    /// `None` tells a client to use the host that it is talking to.
+    pub fn name(&self, config: &Config) -> Option<&str> {
+        match config.cluster_preferred_endpoint_type {
+            EndpointType::Ip => Some(self.address.host.as_str()),
+            EndpointType::Hostname if self.hostname.is_empty() => Some("?"),
+            EndpointType::Hostname => Some(&self.hostname),
+            EndpointType::Unknown => None,
+        }
+    }
+}
+
+/// The port at `address` that is of the kind that `client` uses here.
+pub fn port_for(address: &Address, client: &Client, config: &Config) -> u16 {
+    let port = client.endpoints.local.rsplit(':').next().and_then(|port| port.parse().ok());
+    let is_tls = config.tls_port != 0 && port == Some(config.tls_port);
+    address.port_for(is_tls, config.tls_cluster)
+}
+
+enum Refusal {
+    CrossSlot,
+    Unserved,
+    Down,
+    DownButReadable,
+    /// Some of the keys have moved, and some have not.
+    Split,
+    Ask(u16, Place),
+    Moved(u16, Place),
+}
+
+type Verdict<T = ()> = std::result::Result<T, Refusal>;
+
+/// What is asked of a slot that is not simply served here.
+#[derive(Default)]
+struct Need {
+    writes: bool,
+    is_asking: bool,
+    accepts_replica: bool,
+    is_pubsub: bool,
+    is_migrate: bool,
+    has_several_keys: bool,
+    has_present_key: bool,
+    has_absent_key: bool,
+}
+
+impl Routes {
+    pub fn of(member: &Member) -> Self {
+        let view = member.view();
+        let place = |id| view.nodes().position(|node| node.id == id);
+        let owners = view.nodes().enumerate();
+        let mut runs: Vec<_> = owners
+            .flat_map(|(at, node)| node.slots.runs().map(move |run| (*run.start(), *run.end(), at)))
+            .collect();
+        runs.sort_unstable();
+        let moves = view.moves.iter().map(|(&slot, movement)| match *movement {
+            Move::To(target) => (slot, place(target)),
+            Move::From(_) => (slot, None),
+        });
+        let settled = view.me().slots.without(&view.moves.keys().copied().collect());
+        Self {
+            is_up: member.is_up(),
+            settled: if member.is_up() { settled.to_bitmap() } else { [0; SLOTS / 8] },
+            runs,
+            moves: moves.collect(),
+            places: view.nodes().map(Endpoint::of).collect(),
+            my_primary: view.me().primary().and_then(place),
+        }
+    }
+
+    #[inline]
+    fn is_settled(&self, slot: u16) -> bool {
+        self.settled[usize::from(slot / 8)] >> (slot % 8) & 1 == 1
+    }
+
+    fn owner(&self, slot: u16) -> Option<Place> {
+        let run = self.runs.get(self.runs.partition_point(|&(_, last, _)| last < slot));
+        run.filter(|(first, ..)| *first <= slot).map(|&(.., owner)| owner)
+    }
+
+    fn judge(&self, config: &Config, slot: u16, need: &Need) -> Verdict {
+        let owner = self.owner(slot).ok_or(Refusal::Unserved)?;
+        match need {
+            _ if self.is_up => {}
+            Need { is_pubsub: true, .. } if config.cluster_allow_pubsubshard_when_down => {}
+            _ if need.is_pubsub || !config.cluster_allow_reads_when_down => {
+                return Err(Refusal::Down);
+            }
+            Need { writes: true, .. } => return Err(Refusal::DownButReadable),
+            _ => {}
+        }
+        match self.moves.get(&slot) {
+            Some(_) if need.is_migrate => Ok(()),
+            Some(&Some(target)) if owner == HERE && need.has_absent_key => {
+                Err(if need.has_present_key { Refusal::Split } else { Refusal::Ask(slot, target) })
+            }
+            Some(None) if need.is_asking && need.has_several_keys && need.has_absent_key => {
+                Err(Refusal::Split)
+            }
+            Some(None) if need.is_asking => Ok(()),
+            _ if owner == HERE => Ok(()),
+            _ if Some(owner) == self.my_primary && need.accepts_replica && !need.writes => Ok(()),
+            _ => Err(Refusal::Moved(slot, owner)),
+        }
+    }
+
+    fn explain(&self, refusal: Refusal, client: &Client, config: &Config) -> Error {
+        let redirect = |code, slot, place: Place| {
+            let endpoint = &self.places[place];
+            let port = port_for(&endpoint.address, client, config);
+            Error::new(format!("{code} {slot} {}:{port}", endpoint.name(config).unwrap_or("")))
+        };
+        match refusal {
+            Refusal::CrossSlot => CROSS_SLOT,
+            Refusal::Unserved => UNSERVED,
+            Refusal::Down => DOWN,
+            Refusal::DownButReadable => DOWN_BUT_READABLE,
+            Refusal::Split => TRY_AGAIN,
+            Refusal::Ask(slot, place) => redirect("ASK", slot, place),
+            Refusal::Moved(slot, place) => redirect("MOVED", slot, place),
+        }
+    }
+
+    /// The error for a client that is blocked on `slot`, if it may wait here no longer.
+    pub fn turn_away(
+        &self,
+        config: &Config,
+        client: &Client,
+        command: &Command,
+        slot: u16,
+    ) -> Option<Error> {
+        let writes = command.flags.contains(Flags::WRITE);
+        let need = Need { writes, is_asking: true, accepts_replica: true, ..Need::default() };
+        self.judge(config, slot, &need).err().map(|refusal| self.explain(refusal, client, config))
+    }
+
+    /// Returns the request's slot, if it has one.
+    #[inline]
+    fn admit(
+        &self,
+        ctx: &Ctx,
+        command: &'static Command,
+        args: Args,
+        sight: Sight,
+    ) -> Verdict<Option<u16>> {
+        let (mut slot, mut crosses) = (None, false);
+        ctx.for_each_part(command, args, |command, args| {
+            for_each_name(command, args, |name| {
+                let own = slot_of(name);
+                crosses |= *slot.get_or_insert(own) != own;
+            });
+        });
+        match slot {
+            Some(slot) if crosses && self.owner(slot).is_some() => Err(Refusal::CrossSlot),
+            Some(slot) if !self.is_settled(slot) => {
+                // Keys matter only while their slot is moving.
+                let looks = sight == Sight::Keys && !crosses && self.moves.contains_key(&slot);
+                let need = Need::of(ctx, command, args, looks);
+                self.judge(ctx.config(), slot, &need).map(|()| Some(slot))
+            }
+            _ => Ok(slot),
+        }
+    }
+}
+
+impl Need {
+    #[cold]
+    fn of(ctx: &Ctx, command: &'static Command, args: Args, looks: bool) -> Self {
+        let is_pubsub = has_shard_channels(command);
+        let mut need = Self {
+            is_asking: ctx.session.is_asking || command.name == "restore-asking",
+            accepts_replica: ctx.session.reads_from_replica || is_pubsub,
+            is_pubsub,
+            is_migrate: command.name == "migrate",
+            ..Self::default()
+        };
+        let mut first_key: Option<Vec<u8>> = None;
+        ctx.for_each_part(command, args, |command, args| {
+            need.writes |= ctx.flags_of(command, args).contains(Flags::WRITE);
+            for (key, _) in command.keys_in(args).filter(|_| looks) {
+                need.has_several_keys |= first_key.get_or_insert_with(|| key.into()) != key;
+                let is_present = ctx.peek(key).is_some();
+                need.has_present_key |= is_present;
+                need.has_absent_key |= !is_present;
+            }
+        });
+        need
+    }
+}
+
+fn has_shard_channels(command: &Command) -> bool {
+    command.flags.contains(Flags::PUBSUB)
+        && matches!(command.name, "ssubscribe" | "sunsubscribe" | "spublish")
+}
+
+/// Visits the keys or the shard channels by which a command is routed.
+#[inline]
+fn for_each_name(command: &Command, args: Args, mut visit: impl FnMut(&[u8])) {
+    if has_shard_channels(command) {
+        let end = if command.name == "spublish" { 2 } else { args.len() };
+        args[1..end].iter().for_each(|channel| visit(channel));
+    } else {
+        command.keys.iter().for_each(|keys| keys.search.find(args).for_each(|at| visit(args[at])));
+    }
+}
+
+impl ClusterNode for Local {
+    fn admit(&self, ctx: &Ctx, command: &'static Command, args: Args, sight: Sight) -> Result {
+        let routes = self.routes.load();
+        match routes.admit(ctx, command, args, sight) {
+            Ok(_) => Ok(()),
+            Err(refusal) => Err(routes.explain(refusal, &ctx.session.client, ctx.config())),
+        }
+    }
+
+    fn admit_from_script(
+        &self,
+        ctx: &Ctx,
+        command: &'static Command,
+        args: Args,
+        only_slot: Option<&mut Option<u16>>,
+    ) -> Result {
+        let name = command.name;
+        match self.routes.load().admit(ctx, command, args, Sight::Keys) {
+            Ok(slot) => {
+                let crosses = slot.zip(only_slot).is_some_and(|(slot, only)| *only.get_or_insert(slot) != slot);
+                if crosses { Err(SCRIPT_CROSSES) } else { Ok(()) }
+            }
+            Err(refusal) => Err(Error::other(match refusal {
+                Refusal::CrossSlot => format!(
+                    "Command '{name}' in script attempted to access keys that don't hash to the same slot"
+                ),
+                Refusal::Split => format!(
+                    "Unable to execute multiple keys command '{name}' in script because undeclared keys were accessed during rehashing of the slot"
+                ),
+                Refusal::Unserved => "Script attempted to access a slot not served".into(),
+                Refusal::Down => "Script attempted to access a key while the cluster is down".into(),
+                Refusal::DownButReadable => {
+                    "Script attempted to execute a write command while the cluster is down and readonly".into()
+                }
+                Refusal::Ask(..) | Refusal::Moved(..) => {
+                    "Script attempted to access a non local key in a cluster node".into()
+                }
+            })),
+        }
+    }
+
+    fn relay(&self, config: &Config, kind: Kind, channel: Vec<u8>, payload: Vec<u8>) {
+        let publication = Publication { is_sharded: kind == Kind::Shard, channel, payload };
+        let (links, message) = self.state.lock().member.publish(publication);
+        self.outboxes.send(&links, &message, config);
+    }
+}

@@ -1,0 +1,52 @@
+//! Cluster mode's say in whether a request runs here.
+
+use super::batch::Request;
+use crate::engine::command::{Command, Scope};
+use crate::engine::plugin::{ClusterNode, Sight};
+use crate::engine::runner::Runner;
+use crate::protocol::{Error, Result};
+
+impl Runner<'_> {
+    /// Reviews the verdict on a request, whose turns are held if it is about to run. An error
+    /// overrules that verdict, has been accounted for, and is the whole reply, even to EXEC.
+    #[inline(never)]
+    pub(super) fn consult(
+        &mut self,
+        node: &dyn ClusterNode,
+        request: &Request<'_>,
+        verdict: &Result<&'static Command>,
+    ) -> Result {
+        self.session.drop_revoked_channels();
+        let outcome = match (verdict, request.command) {
+            (&Ok(command), _) if !self.must_queue(command) => {
+                node.admit(self, command, request.args, Sight::Keys)
+            }
+            (Err(error), _) if is_about_request(error) => Ok(()),
+            // A replica that would say READONLY says MOVED instead, and so on.
+            (_, Some(command)) => node.admit(self, command, request.args, Sight::Slots),
+            (_, None) => Ok(()),
+        };
+        let is_exec = request.command.is_some_and(|it| matches!(it.scope, Scope::Transaction));
+        if let Err(error) = &outcome {
+            self.count_rejection(request.command, error);
+            match &mut self.session.transaction {
+                Some(_) if is_exec => self.session.discard_transaction(),
+                Some(transaction) => transaction.is_spoiled = true,
+                None => {}
+            }
+        }
+        outcome
+    }
+
+    /// ASKING lasts for one command, or to the end of a transaction.
+    #[cold]
+    pub(super) fn lapse_asking(&mut self, request: &Request<'_>) {
+        self.session.is_asking = self.session.transaction.is_some()
+            || request.command.is_some_and(|command| command.name == "asking");
+    }
+}
+
+/// Whether any other node would have refused the request too.
+fn is_about_request(error: &Error) -> bool {
+    [&b"ERR "[..], b"NOAUTH ", b"NOPERM "].iter().any(|code| error.text().starts_with(code))
+}
