@@ -3,14 +3,16 @@
 use std::fs;
 use std::path::Path;
 
-/// As many workers as the cgroup's quota and the affinity mask allow, but one fewer than the
-/// machine has CPUs. Most of a request's cost is in the kernel, and the log, snapshots and any
-/// local client need a CPU too: a worker that must share one is preempted while it holds a shard.
+/// As many workers as the cgroup's quota and the affinity mask allow.
 pub fn default_threads() -> usize {
-    let allowed = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::available_parallelism().map_or(1, usize::from).min(256)
+}
+
+/// The machine's CPUs, whether or not this process may use them all.
+pub fn machine_cpus() -> usize {
     // SAFETY: the call takes no pointer, and only reads a system parameter.
     let online = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
-    allowed.min(usize::try_from(online - 1).unwrap_or(allowed)).clamp(1, 256)
+    usize::try_from(online).unwrap_or_else(|_| default_threads())
 }
 
 /// The least of the machine's memory and the limits of the process's cgroup and its ancestors.

@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 pub use command_line::{Invocation, from_command_line, help};
-pub use host::memory_limit_bytes;
+pub use host::{machine_cpus, memory_limit_bytes};
 #[cfg(feature = "internals")]
 pub use loader::Loader;
 pub use renames::Rename;

@@ -74,8 +74,10 @@ settings! {
         timeout: u64 = 0, Integer(0..=INT);
     }
     "Process" {
-        /// Threads that serve clients. By default, the cgroup's CPU limit, but not the last CPU.
+        /// Threads that serve clients. By default, one for each CPU that the process may use.
         threads: usize = host::default_threads(), Integer(1..=256), is FIXED;
+        /// Use only as many threads as the load gains from. Otherwise connections go round all.
+        balance_connections: bool = true, Switch;
         /// Slices of the keyspace. The default is 16 for each thread, up to 64.
         shards: usize = shards_for(host::default_threads()), Integer(1..=64), is FIXED;
         /// How many databases SELECT can choose from.

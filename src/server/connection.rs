@@ -14,6 +14,7 @@ use std::task::{Context, Poll, ready};
 use smallvec::SmallVec;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
+use super::balance::Seat;
 use super::input::Input;
 use super::spare::Spare;
 use crate::engine::{
@@ -33,12 +34,15 @@ const MAX_ARGUMENT_BYTES: u64 = 2000 << 20;
 const MAX_INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
 /// Writers wait for the broker if it falls this many messages behind their keyspace events.
 const MAX_BROKER_BACKLOG: usize = 4096;
+/// About what the system calls of one round cost.
+const ROUND_OVERHEAD_NS: u64 = 4_000;
 const MAX_PARTS_PER_WRITE: usize = 128;
 
 pub struct Connection {
     engine: Arc<Engine>,
     socket: Box<dyn Socket>,
     session: Session,
+    seat: Seat,
     input: Input,
     scanner: Scanner,
     /// The input may hold whole requests that have not run.
@@ -63,11 +67,12 @@ enum Peer {
 }
 
 impl Connection {
-    pub fn new(engine: Arc<Engine>, socket: Box<dyn Socket>, session: Session) -> Self {
+    pub fn new(engine: Arc<Engine>, socket: Box<dyn Socket>, session: Session, seat: Seat) -> Self {
         Self {
             engine,
             socket,
             session,
+            seat,
             input: Input::default(),
             scanner: Scanner::default(),
             has_backlog: false,
@@ -80,9 +85,16 @@ impl Connection {
         }
     }
 
-    pub async fn serve(mut self) {
+    pub fn worker(&self) -> usize {
+        self.seat.worker()
+    }
+
+    /// Gives the connection back if it is to carry on elsewhere.
+    pub async fn serve(mut self: Box<Self>) -> Option<Box<Self>> {
+        self.session.run_on(self.worker());
         self.session.client.wake_this_task().await;
         loop {
+            let started_ns = self.engine.clock.uptime_ns();
             if self.output.outgoing().bytes.capacity() == 0 {
                 self.output.outgoing_mut().bytes = Spare::Output.borrow();
             }
@@ -91,13 +103,15 @@ impl Connection {
                 self.input.park();
             }
             self.collect_mail();
+            let now_ns = self.engine.clock.uptime_ns();
             if !self.is_within_limits() {
-                return;
+                return None;
             }
             self.publish();
             self.wait_until_durable().await;
             if self.session.client.is_closed() {
-                return self.send_what_fits().await;
+                self.send_what_fits().await;
+                return None;
             }
             if self.is_done() {
                 // Like Redis, keep no backlog of messages for a listener that has hung up.
@@ -105,10 +119,18 @@ impl Connection {
                 self.wind_down();
                 self.send_what_fits().await;
                 match self.unsent() {
-                    0 => return self.finish().await,
-                    _ if is_deserted => return,
+                    0 => {
+                        Box::pin(self.finish()).await;
+                        return None;
+                    }
+                    _ if is_deserted => return None,
                     _ => self.publish(),
                 }
+            }
+            if self.seat.reconsider(now_ns.saturating_sub(started_ns) + ROUND_OVERHEAD_NS, now_ns) {
+                self.session.counters().add(Counter::ConnectionMoves, 1);
+                self.send_what_fits().await;
+                return Some(self);
             }
             if self.can_run() || self.read_since_yield > BYTES_PER_ROUND {
                 self.read_since_yield = 0;

@@ -13,6 +13,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 
+use super::balance::{self, Roaming, Seat};
 use super::connection::Connection;
 use super::workers::Workers;
 use crate::config::Config;
@@ -90,11 +91,7 @@ impl Listener {
             match self.accept(&engine.config()).await {
                 Ok((fd, endpoints)) => {
                     is_failing = false;
-                    workers.spawn(|worker| {
-                        let session = Session::connected(&engine, endpoints, Some(worker));
-                        let is_over_limit = engine.clients.len() > engine.config().maxclients;
-                        greet(engine.clone(), fd, transport, session, is_over_limit)
-                    });
+                    start_connection(&engine, &workers, fd, transport, endpoints);
                 }
                 Err(error)
                     if matches!(
@@ -196,13 +193,43 @@ fn tune(stream: &TcpStream, config: &Config) -> io::Result<()> {
     Ok(())
 }
 
+fn start_connection(
+    engine: &Arc<Engine>,
+    workers: &Arc<Workers>,
+    fd: OwnedFd,
+    transport: Transport,
+    endpoints: Endpoints,
+) {
+    let config = engine.config();
+    let seat = workers.seating.admit(!balance::is_on(&config), engine.clock.uptime_ns());
+    let (worker, own_workers) = (seat.worker(), workers.clone());
+    let session = Session::connected(engine, endpoints, Some(worker));
+    let is_over_limit = engine.clients.len() > config.maxclients;
+    let greeting = greet(engine.clone(), fd, transport, session, seat, is_over_limit);
+    workers.spawn(worker, async move {
+        if let Some(connection) = greeting.await {
+            run_on_its_worker(connection, &own_workers);
+        }
+    });
+}
+
+/// A connection moves by ending its task, and carrying on in a new one.
+fn run_on_its_worker(connection: Box<Connection>, workers: &Arc<Workers>) {
+    let own_workers = workers.clone();
+    workers.spawn(connection.worker(), async move {
+        if let Some(moved) = connection.serve().await {
+            run_on_its_worker(moved, &own_workers);
+        }
+    });
+}
+
 async fn adopt(engine: &Engine, fd: OwnedFd, transport: Transport) -> io::Result<Box<dyn Socket>> {
     Ok(match transport {
-        Transport::Tcp => Box::new(TcpStream::from_std(fd.into())?),
-        Transport::Unix => Box::new(UnixStream::from_std(fd.into())?),
+        Transport::Tcp => Box::new(Roaming::<TcpStream>::new(fd)?),
+        Transport::Unix => Box::new(Roaming::<UnixStream>::new(fd)?),
         // Boxed, or every connection's task would be as large as a handshake.
         Transport::Tls => {
-            Box::pin(engine.service::<Tls>().accept(TcpStream::from_std(fd.into())?)).await?
+            Box::pin(engine.service::<Tls>().accept(Roaming::<TcpStream>::new(fd)?)).await?
         }
     })
 }
@@ -212,26 +239,29 @@ async fn greet(
     fd: OwnedFd,
     transport: Transport,
     mut session: Session,
+    seat: Seat,
     is_over_limit: bool,
-) {
+) -> Option<Box<Connection>> {
     // Saying why would take a handshake, for which silent peers could hold every descriptor.
     if is_over_limit && matches!(transport, Transport::Tls) {
-        return session.counters().add(Counter::ConnectionsRejected, 1);
+        session.counters().add(Counter::ConnectionsRejected, 1);
+        return None;
     }
     let adopted = tokio::select! {
         biased;
         adopted = adopt(&engine, fd, transport) => adopted,
-        () = session.client.closed() => return,
+        () = session.client.closed() => return None,
     };
     let mut socket = match adopted {
         Ok(socket) => socket,
         Err(error) => {
             let client = &session.client.endpoints.remote;
             // Load balancers and probes connect and hang up all day.
-            return match error.kind() {
+            match error.kind() {
                 io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {}
                 _ => tracing::warn!(client, %error, "Could not set up a connection"),
-            };
+            }
+            return None;
         }
     };
     let verdict = if is_over_limit {
@@ -241,12 +271,13 @@ async fn greet(
     };
     let Err(error) = verdict else {
         session.counters().add(Counter::ConnectionsReceived, 1);
-        return Connection::new(engine, socket, session).serve().await;
+        return Some(Box::new(Connection::new(engine, socket, session, seat)));
     };
     session.counters().add(Counter::ConnectionsRejected, 1);
     drop(session);
     let mut out = RespWriter::new(Protocol::Resp2);
     out.error(error.text());
     _ = socket.write_all(out.as_bytes()).await;
-    _ = socket.flush().await;
+    _ = socket.shutdown().await;
+    None
 }

@@ -1,5 +1,6 @@
 //! The process: threads, listeners and connections, from start-up to exit.
 
+mod balance;
 mod connection;
 pub mod features;
 mod input;
@@ -129,6 +130,7 @@ async fn operate(
     engine.services().try_for_each(|service| service.start(engine))?;
     engine.start();
     tokio::spawn(janitor::run(engine.clone()));
+    tokio::spawn(balance::run(engine.clone(), workers.clone()));
     tokio::spawn(purger::run(workers.clone()));
 
     let mut loading = pin!(engine.service::<Persistence>().load());

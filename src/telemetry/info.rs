@@ -126,6 +126,7 @@ impl<'a> Facts<'a> {
         report.field("hz", config.hz);
         report.field("configured_hz", config.hz);
         report.field("threads", config.threads);
+        report.field("threads_in_use", self.engine.workers_in_use.load(Relaxed));
         report.field("shards", config.shards);
         report.field("executable", self.engine.service::<Telemetry>().executable.display());
         report.field("config_file", config.extras.file.clone().unwrap_or_default().display());
@@ -197,6 +198,7 @@ impl<'a> Facts<'a> {
         for (name, counter) in [
             ("total_connections_received", Counter::ConnectionsReceived),
             ("rejected_connections", Counter::ConnectionsRejected),
+            ("connection_moves", Counter::ConnectionMoves),
             ("total_net_input_bytes", Counter::InputBytes),
             ("total_net_output_bytes", Counter::OutputBytes),
             ("total_reads_processed", Counter::SocketReads),

@@ -14,6 +14,8 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("uptime_in_seconds", "redis_uptime_in_seconds", "Time since the server started."),
     ("process_id", "redis_process_id", "The server's process ID."),
     ("threads", "skerry_threads", "Worker threads."),
+    ("threads_in_use", "skerry_threads_in_use", "Worker threads that the active connections are spread over."),
+    ("connection_moves", "skerry_connection_moves_total", "Times that a connection moved to another worker."),
     ("shards", "skerry_shards", "Shards."),
     ("connected_clients", "redis_connected_clients", "Open connections, without replicas."),
     ("maxclients", "redis_config_maxclients", "The limit on connections."),

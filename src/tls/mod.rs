@@ -48,7 +48,7 @@ impl<T: io::Read + io::Write + Send> BlockingSocket for T {}
 pub struct Tls(Mutex<Contexts>);
 
 impl Tls {
-    pub async fn accept(&self, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
+    pub async fn accept(&self, stream: impl Socket + 'static) -> io::Result<Box<dyn Socket>> {
         self.accept_from(Peer::Client, stream).await
     }
 
@@ -61,7 +61,11 @@ impl Tls {
     }
 
     /// Secures a connection that `peer` opened, unless the settings leave such links plain.
-    pub async fn accept_from(&self, peer: Peer, stream: TcpStream) -> io::Result<Box<dyn Socket>> {
+    pub async fn accept_from(
+        &self,
+        peer: Peer,
+        stream: impl Socket + 'static,
+    ) -> io::Result<Box<dyn Socket>> {
         let Some(acceptor) = self.0.lock().acceptor(peer) else { return Ok(Box::new(stream)) };
         let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(stream)).await??;
         Ok(Box::new(Notifying(stream)))

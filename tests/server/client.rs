@@ -6,14 +6,14 @@ fn a_connection_describes_itself() {
         r#"
         CLIENT ID -> 1..100
         CLIENT GETNAME -> nil
-        CLIENT LIST -> like"id=... addr=127.0.0.1:... name= age=... cmd=client|list user=default redir=-1 resp=2 lib-name= lib-ver=\n"
+        CLIENT LIST -> like"id=... addr=127.0.0.1:... name= age=... cmd=client|list user=default redir=-1 resp=2 lib-name= lib-ver= io-thread=0\n"
         CLIENT SETNAME "two\nlines" -> -ERR Client names cannot contain spaces, newlines or special characters.
         CLIENT SETNAME worker -> OK
         CLIENT SETINFO lib-name redis-py -> OK
         CLIENT SETINFO LIB-VER "1 2" -> -ERR LIB-VER cannot contain spaces, newlines or special characters.
         CLIENT NO-EVICT on -> OK
         CLIENT NO-TOUCH on -> OK
-        CLIENT INFO -> like"... name=worker ... flags=eT ... lib-name=redis-py lib-ver=\n"
+        CLIENT INFO -> like"... name=worker ... flags=eT ... lib-name=redis-py lib-ver= io-thread=0\n"
         CLIENT LIST TYPE pubsub -> ""
         CLIENT LIST ID 999 -> ""
         CLIENT HELP -> [like"CLIENT <subcommand>...", ...]

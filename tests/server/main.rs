@@ -5,6 +5,7 @@
 mod acl;
 mod acl_walk;
 mod aof;
+mod balance;
 mod bitmap;
 mod census;
 mod client;

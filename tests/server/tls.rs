@@ -121,6 +121,16 @@ fn a_large_pipeline_arrives_whole_and_the_connection_ends_cleanly() {
 }
 
 #[test]
+fn a_connection_moves_to_another_worker() {
+    let secured = Secured::start();
+    let (mut admin, mut stream) = (secured.server.client(), secured.connect().unwrap());
+    crate::balance::set_balancing(&mut admin, true);
+    ping(&mut stream).unwrap();
+    admin.await_info("connection_moves", 1);
+    ping(&mut stream).unwrap();
+}
+
+#[test]
 fn client_certificates_are_required_optional_or_unasked() {
     let (secured, stranger) = (Secured::start(), Authority::new("theirs"));
     for (mode, admitted) in

@@ -51,6 +51,7 @@ impl Client {
                 text(&profile.library_name),
                 text(&profile.library_version)
             ),
+            format!("io-thread={}", activity.worker.unwrap_or(0)),
         ]
         .join(" ")
     }

@@ -79,6 +79,7 @@ pub struct Profile {
 #[derive(Clone, Copy, Default)]
 pub struct Activity {
     pub role: Role,
+    pub worker: Option<usize>,
     pub db: usize,
     pub last_command: Option<&'static Command>,
     pub last_active_ms: u64,

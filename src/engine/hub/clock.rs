@@ -47,6 +47,11 @@ impl Clock {
         self.unix_us(self.tick()) / 1000
     }
 
+    #[inline]
+    pub fn uptime_ns(&self) -> u64 {
+        self.tick().0
+    }
+
     pub fn uptime_secs(&self) -> u64 {
         self.tick().0 / 1_000_000_000
     }

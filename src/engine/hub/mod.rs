@@ -46,6 +46,8 @@ pub struct Engine {
     pub subscribed_names: NameCounts,
     pub clients: DashMap<ClientId, Arc<Client>>,
     pub roster: Arc<Roster>,
+    /// How many workers have the active connections between them.
+    pub workers_in_use: AtomicUsize,
     pub gate: Gate,
     /// Set at start-up, in cluster mode.
     pub cluster: OnceLock<Arc<dyn ClusterNode>>,
@@ -90,6 +92,7 @@ impl Engine {
             broker: Actor::new(broker),
             clients: DashMap::new(),
             roster: Arc::default(),
+            workers_in_use: AtomicUsize::new(config.threads),
             gate: Gate::default(),
             cluster: OnceLock::new(),
             journal: Journal::default(),

@@ -24,6 +24,7 @@ pub enum Counter {
     Calls,
     ConnectionsReceived,
     ConnectionsRejected,
+    ConnectionMoves,
     InputBytes,
     OutputBytes,
     SocketReads,

@@ -84,6 +84,8 @@ pub struct Session {
     pub(super) last_active_ms: u64,
     pub(super) config: Arc<Config>,
     config_version: u64,
+    /// The worker whose thread runs its commands, and whose counters it has.
+    pub worker: Option<usize>,
     pub(super) counters: Arc<Counters>,
     /// Kept between units for the sake of its buffers.
     pub(super) effects: Effects,
@@ -93,22 +95,21 @@ impl Session {
     /// A session for the server's own work. It is unrestricted and not listed among the clients.
     pub fn internal(engine: &Arc<Engine>, role: Role) -> Self {
         let client = Arc::new(Client::new(ClientId(0), Endpoints::default(), 0, None));
-        Self::new(engine, client, role, engine.stats.shared())
+        Self::new(engine, client, role)
     }
 
     /// A session for a connection that runs on worker number `worker`, or on none of them.
     pub fn connected(engine: &Arc<Engine>, endpoints: Endpoints, worker: Option<usize>) -> Self {
         let (id, roster) = (engine.next_client_id(), Some(engine.roster.clone()));
         let client = Arc::new(Client::new(id, endpoints, engine.clock.now_ms(), roster));
-        let counters =
-            worker.map_or_else(|| engine.stats.shared(), |worker| engine.stats.of_worker(worker));
-        let session = Self::new(engine, client.clone(), Role::Client, counters);
+        let mut session = Self::new(engine, client.clone(), Role::Client);
+        worker.into_iter().for_each(|worker| session.run_on(worker));
         session.publish(None);
         engine.clients.insert(client.id, client);
         session
     }
 
-    fn new(engine: &Arc<Engine>, client: Arc<Client>, role: Role, counters: Arc<Counters>) -> Self {
+    fn new(engine: &Arc<Engine>, client: Arc<Client>, role: Role) -> Self {
         Self {
             last_active_ms: client.created_ms,
             client,
@@ -132,7 +133,8 @@ impl Session {
             last_command: None,
             config_version: engine.config_version(),
             config: engine.config(),
-            counters,
+            worker: None,
+            counters: engine.stats.shared(),
             effects: Effects::default(),
         }
     }
@@ -149,6 +151,11 @@ impl Session {
         if version != self.config_version {
             (self.config, self.config_version) = (self.engine.config(), version);
         }
+    }
+
+    /// Comes before the session's first command on this worker.
+    pub fn run_on(&mut self, worker: usize) {
+        (self.worker, self.counters) = (Some(worker), self.engine.stats.of_worker(worker));
     }
 
     pub fn counters(&self) -> &Counters {
@@ -218,6 +225,7 @@ impl Session {
     pub fn publish(&self, buffers: Option<Buffers>) {
         let activity = Activity {
             role: self.role,
+            worker: self.worker,
             db: self.db,
             last_command: self.last_command,
             last_active_ms: self.last_active_ms,

@@ -75,7 +75,7 @@ impl Client {
     pub fn expect_raw(&mut self, expected: &[u8]) {
         let mut found = vec![0; expected.len()];
         self.stream.read_exact(&mut found).expect("as many bytes as were expected");
-        assert_eq!(found.escape_ascii().to_string(), expected.escape_ascii().to_string());
+        assert!(found == expected, "{} is not {}", found.escape_ascii(), expected.escape_ascii());
     }
 
     /// Fails unless the server closes the connection without sending anything more.

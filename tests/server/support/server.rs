@@ -84,9 +84,14 @@ impl Server {
         self.port = if peer.is_some() { free_port() } else { 0 };
         let port = self.port.to_string();
         defaults.push(("--port", &port));
+        // Without balancing, even a light load runs on every worker at once.
         match peer {
             Some(_) => defaults.push(("--bind", "127.0.0.1")),
-            None => defaults.extend([("--threads", "2"), ("--shards", "4")]),
+            None => defaults.extend([
+                ("--threads", "2"),
+                ("--shards", "4"),
+                ("--balance-connections", "no"),
+            ]),
         }
         defaults.retain(|(flag, _)| !self.args.iter().any(|arg| arg == flag));
 
