@@ -17,6 +17,9 @@ use super::words;
 /// The longest inline command, and the longest line that may hold a length.
 const MAX_LINE_BYTES: usize = 64 * 1024;
 const MAX_ARGS: i64 = i32::MAX as i64;
+/// Room for more arguments than this is reserved in one step, which may fail.
+const MANY_ARGS: usize = 1 << 16;
+const MIN_BULK_BYTES: usize = b"$0\r\n\r\n".len();
 const MAX_ARGS_BEFORE_AUTH: i64 = 10;
 const MAX_BULK_BYTES_BEFORE_AUTH: i64 = 16 * 1024;
 
@@ -57,6 +60,8 @@ pub enum ProtocolError {
     InvalidLength,
     #[error("unauthenticated bulk length")]
     LengthBeforeAuth,
+    #[error("not enough memory for the request")]
+    OutOfMemory,
 }
 
 type Result<T> = std::result::Result<T, ProtocolError>;
@@ -73,7 +78,29 @@ struct Progress {
     args_left: usize,
 }
 
+/// An argument whose length has arrived, but not all of its bytes.
+pub struct AwaitedBulk {
+    /// The offsets in the input of its length line and of its bytes.
+    pub header: usize,
+    pub start: usize,
+    pub len: usize,
+    pub words_after: usize,
+}
+
 impl Scanner {
+    /// What the last scan, which was of `input`, stopped in the middle of.
+    pub fn awaited(&self, input: &[u8]) -> Option<AwaitedBulk> {
+        let Progress { offset: header, args_left } = self.unfinished?;
+        let errors = (ProtocolError::LengthTooBig, ProtocolError::InvalidLength);
+        let (len, line_len) = length_line(&input[header..], errors).ok()??;
+        Some(AwaitedBulk {
+            header,
+            start: header + line_len,
+            len: len as usize,
+            words_after: args_left - 1,
+        })
+    }
+
     /// Scans the request at the start of `input`. `args` grows only by a whole request.
     #[inline]
     pub fn scan<'a>(
@@ -95,6 +122,10 @@ impl Scanner {
             }
         }
         let Some(start) = array_header(input, limits)? else { return Ok(Scan::Incomplete) };
+        if start.args_left > MANY_ARGS {
+            let at_most = start.args_left.min(input.len() / MIN_BULK_BYTES);
+            args.try_reserve_exact(at_most).map_err(|_| ProtocolError::OutOfMemory)?;
+        }
         let first_arg = args.len();
         match walk(input, start, limits, |arg| args.push(arg)) {
             Ok(Progress { offset, args_left: 0 }) => Ok(Scan::Request { len: offset }),

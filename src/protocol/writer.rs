@@ -16,6 +16,8 @@ pub struct RespWriter {
     may_attach: bool,
     protocol: Protocol,
     abandoned: bool,
+    /// How far past [`MAX_GENERATED_BYTES`] the unsent output may grow.
+    extra_bytes: usize,
 }
 
 impl RespWriter {
@@ -47,6 +49,13 @@ impl RespWriter {
     pub fn into_bytes(self) -> Vec<u8> {
         assert!(!self.may_attach, "the bytes are the whole reply");
         self.out.bytes
+    }
+
+    /// Judges the replies from now on without those before them, and lets them reach `limit_bytes`.
+    #[inline]
+    pub fn allow_for(&mut self, limit_bytes: u64) {
+        let limit_bytes = limit_bytes.min(isize::MAX as u64) as usize;
+        self.extra_bytes = self.out.unsent() + limit_bytes.saturating_sub(MAX_GENERATED_BYTES);
     }
 
     /// Whether a command gave up halfway through a reply, which leaves the stream unusable.
@@ -177,7 +186,7 @@ impl Reply for RespWriter {
     }
 
     fn is_overflowing(&mut self) -> bool {
-        self.abandoned |= self.out.unsent() > MAX_GENERATED_BYTES;
+        self.abandoned |= self.out.unsent() > MAX_GENERATED_BYTES + self.extra_bytes;
         self.abandoned
     }
 }

@@ -5,6 +5,8 @@
 //! everything before it reads anything cannot deadlock. Only a wait for the server's own work,
 //! which ends by itself, leaves the input in the socket.
 
+mod limits;
+
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -18,8 +20,8 @@ use super::balance::Seat;
 use super::input::Input;
 use super::spare::Spare;
 use crate::engine::{
-    Batch, Buffers, Cause, Counter, Engine, Halt, Link, Offsets, ReplyMode, Runner, Session,
-    Socket, Suspension,
+    Batch, Cause, Counter, Engine, Halt, Link, Offsets, ReplyMode, Runner, Session, Socket,
+    Suspension,
 };
 use crate::protocol::request::{Limits, Scanner};
 use crate::protocol::{Error, Reply, RespWriter, encode_request};
@@ -31,7 +33,6 @@ const BYTES_PER_ROUND: usize = 256 * 1024;
 const BACKPRESSURE_BYTES: usize = 16 << 20;
 /// Whatever the setting says: a field and its value must fit in a 32-bit length together.
 const MAX_ARGUMENT_BYTES: u64 = 2000 << 20;
-const MAX_INPUT_BYTES_BEFORE_AUTH: u64 = 1 << 20;
 /// Writers wait for the broker if it falls this many messages behind their keyspace events.
 const MAX_BROKER_BACKLOG: usize = 4096;
 /// About what the system calls of one round cost.
@@ -40,8 +41,9 @@ const MAX_PARTS_PER_WRITE: usize = 128;
 
 pub struct Connection {
     engine: Arc<Engine>,
-    socket: Box<dyn Socket>,
+    /// It is dropped first, so that a peer who sees the socket close finds no trace of it.
     session: Session,
+    socket: Box<dyn Socket>,
     seat: Seat,
     input: Input,
     scanner: Scanner,
@@ -176,22 +178,25 @@ impl Connection {
 
     /// A client that is not reading fills one buffer or the other; let it be the smaller.
     fn can_run(&self) -> bool {
-        let is_backed_up = self.unsent() > BACKPRESSURE_BYTES.max(self.input.unread().len())
+        let is_backed_up = self.unsent() > BACKPRESSURE_BYTES.max(self.input.held_bytes())
             && self.session.config().client_output_buffer_limit.normal.hard_bytes == 0;
         self.has_backlog && self.session.suspension.is_none() && !is_backed_up
     }
 
     /// Runs the requests that have arrived, up to one round's share.
     async fn run_round(&mut self) {
+        self.output.allow_for(self.session.config().client_output_buffer_limit.normal.hard_bytes);
         let mut share =
             Share { commands: COMMANDS_PER_ROUND, output_end: self.unsent() + BYTES_PER_ROUND };
         loop {
             let (consumed, halt) = self.run_batches(&mut share).await;
+            self.session.large_arguments.clear();
             self.input.consume(consumed);
             match halt {
                 Halt::Full => break,
                 Halt::Incomplete => {
                     self.has_backlog = false;
+                    self.input.set_large_argument_apart(&self.scanner);
                     break;
                 }
                 Halt::Quoted { len, words } => {
@@ -226,7 +231,14 @@ impl Connection {
             let max_bulk_bytes =
                 runner.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
             let limits = Limits { max_bulk_bytes, authenticated: runner.session.is_authenticated };
-            let (span, halt) = batch.fill(&input.unread()[consumed..], scanner, limits);
+            let (span, halt) = if input.large_arguments().len() == 0 {
+                batch.fill(&input.unread()[consumed..], scanner, limits)
+            } else {
+                // It runs alone, so that a value that it stores is not shared for any longer.
+                share.commands = 0;
+                runner.session.large_arguments.extend(input.large_arguments().cloned());
+                fill_with_large_request(&mut batch, input, scanner, limits)
+            };
             if !runner.try_stage(&batch) {
                 Box::pin(runner.stage(&batch)).await;
             }
@@ -274,67 +286,6 @@ impl Connection {
         }
     }
 
-    fn is_within_limits(&mut self) -> bool {
-        self.session.refresh_config();
-        let (counter, limit) = if self.input.unread().len() as u64 > self.input_limit_bytes() {
-            (Counter::InputLimitDisconnections, "client-query-buffer-limit")
-        } else if self.has_too_much_output() {
-            self.session
-                .counters()
-                .add(Counter::DroppedSubscribers, self.session.receives_pushes().into());
-            (Counter::OutputLimitDisconnections, "client-output-buffer-limit")
-        } else {
-            return true;
-        };
-        self.session.counters().add(counter, 1);
-        let client = &self.session.client;
-        tracing::warn!(
-            id = client.id.0,
-            client = client.endpoints.remote,
-            "Disconnected a client for exceeding {limit}"
-        );
-        false
-    }
-
-    fn input_limit_bytes(&self) -> u64 {
-        if self.session.is_authenticated {
-            self.session.config().client_query_buffer_limit
-        } else {
-            MAX_INPUT_BYTES_BEFORE_AUTH
-        }
-    }
-
-    fn has_too_much_output(&mut self) -> bool {
-        let (limits, client) =
-            (&self.session.config().client_output_buffer_limit, &self.session.client);
-        let limit = if self.session.receives_pushes() { limits.pubsub } else { limits.normal };
-        let reached = |bytes: u64| bytes > 0 && self.unsent() as u64 >= bytes;
-        let (is_over_hard, is_over_soft) = (reached(limit.hard_bytes), reached(limit.soft_bytes));
-        client.limit_outbox(if limit.hard_bytes > 0 {
-            limit.hard_bytes as usize
-        } else {
-            usize::MAX
-        });
-        let now_ms = || self.engine.clock.now_ms();
-        self.over_soft_limit_since_ms =
-            is_over_soft.then(|| self.over_soft_limit_since_ms.unwrap_or_else(now_ms));
-        let has_lasted = |since_ms: u64| now_ms().saturating_sub(since_ms) / 1000 > limit.soft_secs;
-        is_over_hard
-            || client.has_overflowed()
-            || self.output.is_abandoned()
-            || self.over_soft_limit_since_ms.is_some_and(has_lasted)
-    }
-
-    fn publish(&mut self) {
-        let (unsent, capacity) = (self.unsent(), self.output.outgoing().bytes.capacity());
-        self.session.publish(Some(Buffers {
-            input_bytes: self.input.unread().len(),
-            input_capacity: self.input.capacity(),
-            output_bytes: if self.is_stalled { unsent } else { 0 },
-            output_capacity: if self.is_stalled { capacity.max(unsent) } else { 0 },
-        }));
-    }
-
     async fn wait_until_durable(&mut self) {
         if self.session.journaled != self.replied_at {
             self.replied_at = self.session.journaled;
@@ -366,7 +317,12 @@ impl Connection {
                     self.session.counters().add(Counter::SocketReads, 1);
                     self.session.counters().add(Counter::InputBytes, len as u64);
                 }
-                Err(_) => self.peer = Peer::Gone,
+                Err(error) => {
+                    self.peer = Peer::Gone;
+                    if error.kind() == io::ErrorKind::OutOfMemory {
+                        self.report_breach(Counter::InputLimitDisconnections, "the memory left");
+                    }
+                }
             }
         }
         let client = &self.session.client;
@@ -471,6 +427,24 @@ impl Connection {
 struct Share {
     commands: usize,
     output_end: usize,
+}
+
+#[cold]
+fn fill_with_large_request<'a>(
+    batch: &mut Batch<'a>,
+    input: &'a Input,
+    scanner: &mut Scanner,
+    limits: Limits,
+) -> (usize, Halt) {
+    let mut words = Vec::new();
+    match input.scan_with_large_arguments(scanner, limits, &mut words) {
+        Ok(Some(len)) => {
+            batch.fill_with_one(words, len);
+            (len, Halt::Full)
+        }
+        Ok(None) => (0, Halt::Incomplete),
+        Err(error) => (0, Halt::Malformed(error)),
+    }
 }
 
 /// A web page can make a browser send this, with commands in its body, to a port on loopback.

@@ -23,6 +23,11 @@ pub(super) enum Step {
 }
 
 impl Str {
+    /// A string that is these very bytes, not a copy.
+    pub fn sharing(bytes: &Shared<Vec<u8>>) -> Self {
+        Self { bytes: bytes.clone(), recorder: Recorder::default() }
+    }
+
     /// The bytes, for a reply that is sent from where they are.
     pub fn as_shared(&self) -> &Shared<Vec<u8>> {
         &self.bytes

@@ -114,7 +114,8 @@ fn a_declared_length_reserves_no_memory() {
     let server = Server::start();
     let (mut observer, mut client) = (server.client(), server.client());
     client.send_raw(b"*2000000000\r\n$500000000\r\nabc");
-    eventually("the bytes arrive", || observer.call("CLIENT LIST").text().contains("qbuf=28 "));
+    // A large argument's length line is held as `$0`.
+    eventually("the bytes arrive", || observer.call("CLIENT LIST").text().contains("qbuf=20 "));
     assert!(observer.info_number("used_memory") < 32 << 20);
 }
 

@@ -7,6 +7,7 @@ mod acl_walk;
 mod aof;
 mod balance;
 mod bitmap;
+mod buffers;
 mod census;
 mod client;
 mod cluster;

@@ -195,7 +195,9 @@ impl Client {
     #[inline]
     pub fn push(&self, frame: &[u8]) {
         let mut outbox = self.outbox.lock();
-        if outbox.frames.len() + frame.len() > self.outbox_limit_bytes.load(Relaxed) {
+        if outbox.frames.len() + frame.len() > self.outbox_limit_bytes.load(Relaxed)
+            || outbox.frames.try_reserve(frame.len()).is_err()
+        {
             // Nothing may follow a dropped frame.
             self.outbox_limit_bytes.store(0, Relaxed);
             self.has_overflowed.store(true, Release);

@@ -107,6 +107,14 @@ impl<'a> Batch<'a> {
         (end, Halt::Full)
     }
 
+    /// Replaces the batch with one request, which was scanned elsewhere and spans `len` bytes.
+    pub fn fill_with_one(&mut self, words: Vec<&'a [u8]>, len: usize) {
+        self.words = words;
+        self.requests.clear();
+        self.hints.clear();
+        self.route(len);
+    }
+
     /// The offset in the input at which the first `count` requests end.
     pub fn span_of(&self, count: usize) -> usize {
         self.requests[..count].last().map_or(0, |last| last.end)

@@ -24,7 +24,10 @@ use crate::engine::hub::Engine;
 use crate::engine::journal::Offsets;
 use crate::engine::observe::{Counters, MonitorFilter};
 use crate::engine::plugin::User;
+use crate::keyspace::Entry;
 use crate::pubsub::Kind;
+use crate::structures::shared::Shared;
+use crate::value::{Str, Value};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ReplyMode {
@@ -74,6 +77,8 @@ pub struct Session {
     pub suspension: Option<Suspension>,
     /// Where each of the journal's feeds stood after this client's last write.
     pub journaled: Offsets,
+    /// Those of the running request that have allocations of their own, which a value may share.
+    pub large_arguments: Vec<Shared<Vec<u8>>>,
     pub(super) engine: Arc<Engine>,
     /// `None` is unrestricted.
     pub(super) user: Option<Arc<dyn User>>,
@@ -125,6 +130,7 @@ impl Session {
             reads_from_replica: false,
             suspension: None,
             journaled: Offsets::default(),
+            large_arguments: Vec::new(),
             engine: engine.clone(),
             user: None,
             watch: None,
@@ -156,6 +162,20 @@ impl Session {
     /// Comes before the session's first command on this worker.
     pub fn run_on(&mut self, worker: usize) {
         (self.worker, self.counters) = (Some(worker), self.engine.stats.of_worker(worker));
+    }
+
+    /// An entry for a string, made without a copy if it is one of the large arguments.
+    #[inline]
+    pub(super) fn string_entry(
+        &self,
+        key: &[u8],
+        bytes: &[u8],
+        expires_at_ms: Option<u64>,
+    ) -> Entry {
+        match self.large_arguments.iter().find(|large| std::ptr::eq(&large[..], bytes)) {
+            Some(large) => Entry::new(key, Value::String(Str::sharing(large)), expires_at_ms),
+            None => Entry::string(key, bytes, expires_at_ms),
+        }
     }
 
     pub fn counters(&self) -> &Counters {

@@ -168,7 +168,7 @@ impl Ctx<'_> {
             Expiry::AtMs(at_ms) => Some(at_ms),
         };
         if !reusable.is_some_and(|slot| db.try_overwrite(place.hash, slot, bytes, expires_at_ms)) {
-            self.install(place, key, Entry::string(key, bytes, expires_at_ms));
+            self.install(place, key, self.session.string_entry(key, bytes, expires_at_ms));
         }
         self.after_change(place.shard, key, event);
     }
