@@ -156,20 +156,21 @@ fn acl_file(ctx: &Ctx) -> Result<PathBuf> {
 fn close_clients_of_deleted_users(ctx: &Ctx) {
     for client in ctx.engine().all_clients() {
         if Account::of(&client).is_some_and(|account| account.is_deleted()) {
-            client.close();
+            ctx.engine().disconnect(&client);
         }
     }
 }
 
 /// Closes the connections of changed users that listen to what they no longer may.
 fn close_forbidden_subscribers(ctx: &mut Ctx, has_changed: impl Fn(&Account) -> bool) {
+    let engine = ctx.engine();
     for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
         for (name, client) in ctx.broker().subscriptions(kind) {
             let Some(account) = Account::of(client).filter(|account| has_changed(account)) else {
                 continue;
             };
             if !account.rules().selectors().any(|selector| selector.allows_channel(kind, name)) {
-                client.close();
+                engine.disconnect(client);
             }
         }
     }

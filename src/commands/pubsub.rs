@@ -53,7 +53,7 @@ fn subscribe(kind: Kind, ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Resu
     let client = ctx.session.client.clone();
     for &name in &args[1..] {
         if ctx.broker().subscribe(kind, name, &client) {
-            ctx.session.subscriptions.of(kind).insert(name.into());
+            ctx.session.add_subscription(kind, name);
         }
         confirm(kind, ctx, Some(name), out);
     }
@@ -64,14 +64,15 @@ fn unsubscribe(kind: Kind, ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Re
     let mut leave = |ctx: &mut Ctx, name: &[u8]| {
         let id = ctx.session.client.id.0;
         ctx.broker().unsubscribe(kind, name, id);
-        ctx.session.subscriptions.of(kind).remove(name);
+        ctx.session.remove_subscription(kind, name);
         confirm(kind, ctx, Some(name), out);
     };
     if args.len() > 1 {
         args[1..].iter().for_each(|name| leave(ctx, name));
         return Ok(());
     }
-    let all: Vec<_> = ctx.session.subscriptions.of(kind).iter().cloned().collect();
+    let all: Vec<_> =
+        ctx.session.client.profile().subscribed[kind as usize].iter().cloned().collect();
     all.iter().for_each(|name| leave(ctx, name));
     if all.is_empty() {
         confirm(kind, ctx, None, out);
@@ -81,13 +82,8 @@ fn unsubscribe(kind: Kind, ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Re
 
 /// Ends all of a client's subscriptions within this turn, so that no message follows the reply.
 pub(super) fn unsubscribe_silently(ctx: &mut Ctx) {
-    let (id, mut subscriptions) =
-        (ctx.session.client.id.0, std::mem::take(&mut ctx.session.subscriptions));
-    for kind in [Channel, Pattern, Shard] {
-        for name in subscriptions.of(kind).iter() {
-            ctx.broker().unsubscribe(kind, name, id);
-        }
-    }
+    ctx.session.subscriptions = Default::default();
+    ctx.session.client.clone().unsubscribe_from_all(ctx.broker());
     ctx.session.publish(None);
 }
 

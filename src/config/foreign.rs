@@ -86,7 +86,6 @@ const IGNORED: &[Group] = &[
         &[("lua-enable-deprecated-api", "no"), ("lua-enable-insecure-api", "no")],
     ),
     ("text is always ordered by its bytes", &[("locale-collate", "")]),
-    ("each client's buffers have limits of their own", &[("maxmemory-clients", "0")]),
     ("payloads are always checked in full", &[("sanitize-dump-payload", "no")]),
     (
         "Skerry has one way to write and read its files",

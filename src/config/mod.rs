@@ -4,6 +4,7 @@
 //! that have none here. A [`Config`] is a plain value: putting a changed one into force is the
 //! engine's job.
 
+mod allowance;
 mod command_line;
 pub mod file;
 mod foreign;

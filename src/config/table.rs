@@ -6,6 +6,7 @@
 
 use std::path::PathBuf;
 
+use super::allowance::Allowance;
 use super::setting::{Setting, Traits};
 use super::syntax::*;
 use super::values::*;
@@ -106,6 +107,8 @@ settings! {
         client_query_buffer_limit: u64 = GB, Bytes(MB..=HUGE);
         /// How much unsent output each class of client may have before it is disconnected.
         client_output_buffer_limit: OutputLimits = OutputLimits::default(), Own;
+        /// How much memory all clients may hold, as a size or a share of `maxmemory`. 0 sets no limit.
+        maxmemory_clients: Allowance = Allowance::Bytes(0), Own;
         /// How many commands one MULTI may queue.
         max_queued_commands: usize = 10_000_000, Integer(1..=INT as usize);
         /// How many keys client-side caching may track. 0 sets no limit.

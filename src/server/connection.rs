@@ -103,6 +103,7 @@ impl Connection {
             if self.can_run() {
                 self.run_round().await;
                 self.input.park();
+                self.session.send_broadcasts();
             }
             self.collect_mail();
             let now_ns = self.engine.clock.uptime_ns();

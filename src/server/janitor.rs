@@ -60,7 +60,7 @@ impl Timeouts {
                 if may_time_out(&activity) { activity.last_active_ms } else { now_ms };
             let due_ms = idle_since_ms.saturating_add((timeout_secs + 1).saturating_mul(1000));
             if due_ms <= now_ms {
-                client.close();
+                engine.disconnect(&client);
             } else {
                 self.checks.push(Reverse((due_ms, id)));
             }

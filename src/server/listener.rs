@@ -17,7 +17,7 @@ use super::balance::{self, Roaming, Seat};
 use super::connection::Connection;
 use super::workers::Workers;
 use crate::config::Config;
-use crate::engine::{Counter, Endpoints, Engine, Session, Socket};
+use crate::engine::{Counter, Endpoints, Engine, Session, Socket, Total};
 use crate::net;
 use crate::protocol::{Error, Protocol, Reply, RespWriter};
 use crate::tls::Tls;
@@ -204,7 +204,7 @@ fn start_connection(
     let seat = workers.seating.admit(!balance::is_on(&config), engine.clock.uptime_ns());
     let (worker, own_workers) = (seat.worker(), workers.clone());
     let session = Session::connected(engine, endpoints, Some(worker));
-    let is_over_limit = engine.clients.len() > config.maxclients;
+    let is_over_limit = engine.roster.total(Total::Connections) > config.maxclients;
     let greeting = greet(engine.clone(), fd, transport, session, seat, is_over_limit);
     workers.spawn(worker, async move {
         if let Some(connection) = greeting.await {

@@ -206,6 +206,7 @@ impl<'a> Facts<'a> {
             ("expired_keys", Counter::ExpiredKeys),
             ("expired_subkeys", Counter::ExpiredFields),
             ("evicted_keys", Counter::EvictedKeys),
+            ("evicted_clients", Counter::EvictedClients),
             ("keyspace_hits", Counter::KeyspaceHits),
             ("keyspace_misses", Counter::KeyspaceMisses),
             ("total_error_replies", Counter::ErrorReplies),

@@ -17,6 +17,7 @@ mod config;
 mod connection;
 mod copy;
 mod crash;
+mod departure;
 mod digest;
 mod dump;
 mod eviction;

@@ -150,3 +150,44 @@ fn no_redirected_invalidation_follows_the_reply_to_unsubscribe() {
     replies[2].check(r#""1""#);
     receiver.check("PING -> PONG");
 }
+
+#[test]
+fn a_pipeline_of_writes_is_broadcast_in_one_message() {
+    let server = Server::start();
+    let (mut cache, mut writer) = (server.client_resp3(), server.client_resp3());
+    cache.check("CLIENT TRACKING ON BCAST PREFIX a PREFIX b");
+    writer.check("CLIENT TRACKING ON BCAST NOLOOP");
+    writer.pipeline(["SET a2 1", "SET b1 1", "SET a1 1", "SET c 1", "SET a2 2"]);
+    cache.check("-> push[_, ['a1', 'a2']] \n -> push[_, ['b1']] \n PING -> PONG");
+    writer.check("PING -> PONG");
+}
+
+#[test]
+fn prefixes_add_up_and_must_not_overlap() {
+    check(
+        r#"
+        CLIENT TRACKING ON BCAST PREFIX m PREFIX foo
+        CLIENT TRACKING ON BCAST PREFIX z -> OK
+        CLIENT TRACKING ON BCAST PREFIX mm -> -ERR Prefix 'mm' overlaps with an existing prefix 'm'...
+        CLIENT TRACKING ON BCAST PREFIX z -> -ERR Prefix 'z' overlaps with an existing prefix 'z'...
+        CLIENT TRACKING ON BCAST PREFIX xy PREFIX a PREFIX x -> -ERR Prefix 'xy' overlaps with another provided prefix 'x'...
+        CLIENT TRACKINGINFO -> pairs{"flags": _, "redirect": 0, "prefixes": ["foo", "m", "z"]}
+        CLIENT TRACKING OFF
+        INFO stats -> like"...tracking_total_prefixes:0..."
+        "#,
+    );
+}
+
+#[test]
+fn a_full_table_loses_keys_from_every_shard_alike() {
+    let server = Server::start();
+    let (mut cache, mut admin) = (server.client_resp3(), server.client());
+    cache.check("CLIENT TRACKING ON");
+    // Each tag has a shard of its own.
+    let tags = ["{a}", "{b}", "{c}", "{d}"];
+    cache.pipeline((0..4000).map(|n| format!("GET {}{n}", tags[n % 4])));
+    admin.check("CONFIG SET tracking-table-max-keys 3600");
+    let lost: String = (0..400).map(|_| cache.receive().to_string()).collect();
+    assert_eq!(tags.map(|tag| lost.matches(tag).count()), [100; 4]);
+    assert_eq!(admin.info_number("tracking_total_keys"), 3600);
+}

@@ -82,7 +82,7 @@ pub fn kill(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         if victim.id == ctx.session.client.id {
             ctx.session.suspension = Some(Suspension::Close);
         } else {
-            victim.close();
+            ctx.engine().disconnect(&victim);
         }
     }
     Ok(())

@@ -31,7 +31,7 @@ fn commands() -> Vec<Spec> {
         Spec::new("client|reply", reply).arity(3).flags(own)
             .doc("3.2.0", "<ON | OFF | SKIP>", "Turns replies on or off, or skips the next one."),
         Spec::new("client|no-evict", no_evict).arity(3).flags(admin)
-            .doc("7.0.0", "<ON | OFF>", "Exempts the connection from client eviction, which this server never performs."),
+            .doc("7.0.0", "<ON | OFF>", "Exempts the connection from client eviction under maxmemory-clients."),
         Spec::new("client|no-touch", no_touch).arity(3).flags(own)
             .doc("7.2.0", "<ON | OFF>", "Stops the connection's commands from counting as uses of their keys."),
         Spec::new("client|info", list::info).arity(2).flags(own)
@@ -145,7 +145,7 @@ fn unblock(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         _ => return Err(Error::subcommand_syntax(args)),
     };
     let id = ClientId(args::integer(args[2])? as u64);
-    let client = ctx.engine().clients.get(&id).map(|client| client.clone());
+    let client = ctx.engine().client(id);
     out.integer(client.is_some_and(|client| ctx.engine().unblock(&client, error.as_ref())).into());
     Ok(())
 }

@@ -1,5 +1,9 @@
 //! CLIENT TRACKING and its companions. The engine does the tracking itself.
 
+use std::collections::BTreeSet;
+use std::iter;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
 use crate::engine::kit::*;
 use crate::engine::{ClientId, TrackingMode, TrackingOptions};
 
@@ -34,7 +38,7 @@ impl<'a> Requested<'a> {
                             "ERR A client can only redirect to a single other client",
                         ));
                     }
-                    if !ctx.engine().clients.contains_key(&id) {
+                    if !ctx.engine().client(id).is_some_and(|target| target.is_reachable()) {
                         return Err(Error::fixed(
                             "ERR The client ID you want redirect to does not exist",
                         ));
@@ -74,16 +78,14 @@ impl<'a> Requested<'a> {
 pub fn tracking(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let requested = Requested::parse(ctx, Options::new(&args[3..]))?;
     if super::switch(args[2])? {
-        let current = ctx.session.client.profile().tracking.clone();
-        let mode = requested.mode(current.as_ref().map(|options| options.mode))?;
-        let mut prefixes = current.map(|options| options.prefixes).unwrap_or_default();
-        check_overlaps(&requested.prefixes, &prefixes)?;
-        prefixes.extend(requested.prefixes.iter().map(|prefix| prefix.to_vec()));
-        if requested.broadcast && requested.prefixes.is_empty() {
-            prefixes.push(Vec::new());
+        let profile = ctx.session.client.profile();
+        let mode = requested.mode(profile.tracking.as_ref().map(|options| options.mode))?;
+        check_overlaps(&requested.prefixes, profile.tracking.as_ref().map(|old| &old.prefixes))?;
+        drop(profile);
+        let mut prefixes: BTreeSet<_> = requested.prefixes.iter().map(|new| new.to_vec()).collect();
+        if requested.broadcast && prefixes.is_empty() {
+            prefixes.insert(Vec::new());
         }
-        prefixes.sort_unstable();
-        prefixes.dedup();
         let Requested { redirect, no_loop, .. } = requested;
         ctx.session.start_tracking(TrackingOptions {
             mode,
@@ -99,24 +101,28 @@ pub fn tracking(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     Ok(())
 }
 
-fn check_overlaps(new: Args, existing: &[Vec<u8>]) -> Result {
-    for (index, prefix) in new.iter().enumerate() {
-        let existing = existing.iter().map(|other| (&other[..], "an existing"));
-        let mut others =
-            existing.chain(new[index + 1..].iter().map(|&other| (other, "another provided")));
-        if let Some((other, which)) =
-            others.find(|(other, _)| other.starts_with(prefix) || prefix.starts_with(other))
-        {
-            let (middle, advice) = (
-                format!("' overlaps with {which} prefix '"),
-                b"'. Prefixes for a single client must not overlap.",
-            );
-            return Err(Error::new(
-                [b"ERR Prefix '", *prefix, middle.as_bytes(), other, advice].concat(),
-            ));
+/// In sorted order a prefix comes just before all that start with it, so only neighbours can be the
+/// first to overlap. The empty prefix is the one that a client can have beside others.
+fn check_overlaps(new: Args, existing: Option<&BTreeSet<Vec<u8>>>) -> Result {
+    let check = |prefix: &[u8], which: &str, other: &[u8]| {
+        if !other.starts_with(prefix) && !prefix.starts_with(other) {
+            return Ok(());
         }
+        let middle = format!("' overlaps with {which} prefix '");
+        let advice = b"'. Prefixes for a single client must not overlap.";
+        Err(Error::new([b"ERR Prefix '", prefix, middle.as_bytes(), other, advice].concat()))
+    };
+    for (existing, &prefix) in existing.iter().flat_map(|&set| iter::repeat(set).zip(new)) {
+        let before = existing.range::<[u8], _>((Unbounded, Excluded(prefix))).next_back();
+        let after = existing.range::<[u8], _>((Included(prefix), Unbounded)).next();
+        let mut neighbours = [existing.first(), before, after].into_iter().flatten();
+        neighbours.try_for_each(|other| check(prefix, "an existing", other))?;
     }
-    Ok(())
+    let mut order: Vec<_> = (0..new.len()).collect();
+    order.sort_by_key(|&index| new[index]);
+    order.array_windows().try_for_each(|&[one, next]| {
+        check(new[one.min(next)], "another provided", new[one.max(next)])
+    })
 }
 
 pub fn caching(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
@@ -172,6 +178,6 @@ pub fn trackinginfo(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     out.text("redirect");
     out.integer(ctx.session.client.profile().redirect_number());
     out.text("prefixes");
-    out.bulks(options.map_or(&[][..], |options| &options.prefixes));
+    out.bulks(options.map_or(&BTreeSet::new(), |options| &options.prefixes));
     Ok(())
 }

@@ -37,7 +37,7 @@ impl Client {
                 usize::from(buffers.output_bytes > 0),
                 buffers.output_bytes
             ),
-            format!("tot-mem={}", buffers.input_capacity + buffers.output_capacity + queued_bytes),
+            format!("tot-mem={}", profile.memory_bytes()),
             format!("events={}", if buffers.output_bytes > 0 { "rw" } else { "r" }),
             format!("cmd={}", activity.last_command.map_or("NULL", |command| command.name)),
             format!(
@@ -78,6 +78,7 @@ fn flags(client: &Client, profile: &Profile) -> String {
         ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
         ('d', activity.is_watch_tripped),
         ('r', activity.reads_from_replica),
+        ('c', activity.is_leaving),
         ('U', client.endpoints.is_unix),
         ('e', activity.no_evict),
         ('T', activity.no_touch),

@@ -14,16 +14,21 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::task::{Poll, Waker};
 use std::{fmt, mem};
 
+use hashbrown::HashSet;
 use parking_lot::{Mutex, MutexGuard};
 
-use self::roster::Share;
+use self::roster::Standing;
 pub use self::roster::{Roster, Total};
+pub(super) use self::tracking::{Audience, Change};
 pub use self::tracking::{Trackers, TrackingMode, TrackingOptions};
 pub use self::waiter::{BlockedCount, Cohort, Links, WaitState, Waiter};
 use crate::engine::command::Command;
 use crate::engine::plugin::User;
 use crate::protocol::Protocol;
-use crate::pubsub::Subscriber;
+use crate::pubsub::{Broker, Kind, Subscriber};
+
+/// What a connection takes before it has any buffer or state: its task, session and profile.
+const BASE_BYTES: usize = 2048;
 
 /// Who is at the other end of a session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,13 +71,31 @@ pub struct Profile {
     pub library_version: Vec<u8>,
     pub user: Option<Arc<dyn User>>,
     pub tracking: Option<TrackingOptions>,
+    /// The names that it is subscribed to, by [`Kind`].
+    pub subscribed: [HashSet<Box<[u8]>>; 3],
     pub(super) waiter: Option<Arc<Waiter>>,
     /// Shard channels that the server has unsubscribed it from, as its session has yet to learn.
     pub(super) revoked_channels: Vec<Box<[u8]>>,
     pub activity: Activity,
     pub buffers: Buffers,
-    /// What the roster has counted for it.
-    share: Share,
+    standing: Standing,
+}
+
+impl Profile {
+    /// What `maxmemory-clients` counts, and CLIENT LIST shows as `tot-mem`.
+    #[inline]
+    pub fn memory_bytes(&self) -> usize {
+        let Self { activity, buffers, .. } = self;
+        let labels = self.name.len() + self.library_name.len() + self.library_version.len();
+        let held = activity.state_bytes + activity.queued.map_or(0, |(_, bytes)| bytes);
+        BASE_BYTES + labels + held + buffers.input_capacity + buffers.output_capacity
+    }
+
+    /// A client that is leaving is still counted and listed only while its last replies are stuck.
+    #[inline]
+    fn is_listed(&self) -> bool {
+        !self.activity.is_leaving || self.buffers.output_bytes > 0
+    }
 }
 
 /// A copy of the session's state, which it publishes after each batch of commands.
@@ -92,12 +115,20 @@ pub struct Activity {
     pub is_monitoring: bool,
     /// Waiting for a key, for replicas, or for a pause to end.
     pub is_waiting: bool,
+    /// It will run no more commands. This is published before its last reply is sent.
+    pub is_leaving: bool,
+    /// The memory of its subscriptions, watches and tracking prefixes.
+    pub state_bytes: usize,
     pub no_evict: bool,
     pub no_touch: bool,
     pub reads_from_replica: bool,
 }
 
 impl Activity {
+    pub fn is_evictable(&self) -> bool {
+        self.role == Role::Client && !self.no_evict
+    }
+
     pub fn is_subscriber(&self) -> bool {
         self.subscriptions != [0; 3]
     }
@@ -172,9 +203,9 @@ impl Client {
         let buffers = buffers.unwrap_or(profile.buffers);
         (profile.activity, profile.buffers) = (activity, buffers);
         let Some(roster) = self.roster.as_ref().filter(|_| !self.is_closed()) else { return };
-        let share = Share::of(&activity, &buffers);
-        if share != profile.share {
-            roster.exchange(mem::replace(&mut profile.share, share), share);
+        let standing = Standing::of(&profile);
+        if standing != profile.standing {
+            roster.exchange(self.id, mem::replace(&mut profile.standing, standing), standing);
         }
         if buffers.input_capacity + buffers.output_bytes > 0 {
             roster.note_buffers(self, &buffers);
@@ -273,7 +304,26 @@ impl Client {
         self.push(&[]);
     }
 
-    /// Disconnects the client. It runs no further command, and takes no element.
+    pub fn is_listed(&self) -> bool {
+        !self.is_closed() && self.profile().is_listed()
+    }
+
+    /// Whether it can still be sent messages.
+    pub fn is_reachable(&self) -> bool {
+        !self.is_closed() && !self.profile().activity.is_leaving
+    }
+
+    pub fn unsubscribe_from_all(&self, broker: &mut Broker<Arc<Self>>) {
+        let subscribed = mem::take(&mut self.profile().subscribed);
+        for kind in [Kind::Channel, Kind::Pattern, Kind::Shard] {
+            subscribed[kind as usize]
+                .iter()
+                .for_each(|name| _ = broker.unsubscribe(kind, name, self.id.0));
+        }
+    }
+
+    /// Ends the connection. It runs no further command, and takes no element. For an ordinary client
+    /// use `Engine::disconnect`, which also withdraws what it has registered.
     pub fn close(&self) {
         self.strike_off();
         self.outbox.lock().waker.iter().for_each(Waker::wake_by_ref);
@@ -283,7 +333,7 @@ impl Client {
     pub(super) fn strike_off(&self) {
         self.is_closed.store(true, Release);
         if let Some(roster) = &self.roster {
-            roster.exchange(mem::take(&mut self.profile().share), Share::default());
+            roster.exchange(self.id, mem::take(&mut self.profile().standing), Standing::default());
         }
     }
 

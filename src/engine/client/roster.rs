@@ -1,5 +1,6 @@
 //! Totals over all clients, kept up as each one changes, so that nothing routine has to walk them.
 
+use std::collections::BTreeSet;
 use std::mem;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,13 +8,17 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::{Activity, Buffers, Client, Role};
+use super::{Buffers, Client, ClientId, Profile, Role};
 
 /// For how many of the janitor's rounds a buffer's size counts as recent.
 const RECENT_ROUNDS: usize = 8;
+/// Clients with this much memory are indexed by it.
+const LARGE_BYTES: usize = 48 * 1024;
 
 #[derive(Clone, Copy)]
 pub enum Total {
+    /// What `maxclients` limits.
+    Connections,
     /// Clients other than replicas.
     Connected,
     Subscribed,
@@ -24,22 +29,34 @@ pub enum Total {
 
 const TOTALS: usize = Total::ReplicaBytes as usize + 1;
 
-/// What one client adds to each [`Total`].
+/// What the roster has on record for one client.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Share([usize; TOTALS]);
+pub(super) struct Standing {
+    /// What it adds to each [`Total`].
+    shares: [usize; TOTALS],
+    /// Its memory, roughly, if it is large and may be evicted.
+    size_class: Option<usize>,
+}
 
-impl Share {
+impl Standing {
     #[inline]
-    pub fn of(activity: &Activity, buffers: &Buffers) -> Self {
+    pub fn of(profile: &Profile) -> Self {
+        if !profile.is_listed() {
+            return Self::default();
+        }
+        let (activity, bytes) = (&profile.activity, profile.memory_bytes());
         let is_replica = activity.role == Role::Replica;
-        let bytes = buffers.input_capacity + buffers.output_capacity;
-        Self([
+        let shares = [
+            1,
             usize::from(!is_replica),
             usize::from(activity.is_subscriber()),
             usize::from(activity.watched_keys > 0),
             if is_replica { 0 } else { bytes },
             if is_replica { bytes } else { 0 },
-        ])
+        ];
+        // Keeping its top three bits spares the index most changes.
+        let class = || bytes & (usize::MAX << (bytes.ilog2() - 2));
+        Self { shares, size_class: (bytes >= LARGE_BYTES && activity.is_evictable()).then(class) }
     }
 }
 
@@ -51,6 +68,9 @@ pub struct Roster {
     round: AtomicUsize,
     /// The clients that have held buffers in this round. An idle one has none.
     laden: Mutex<Vec<Weak<Client>>>,
+    by_size: Mutex<BTreeSet<(usize, ClientId)>>,
+    /// Held while clients are evicted, lest two threads each make room for the same excess.
+    pub(in crate::engine) evicting: Mutex<()>,
 }
 
 impl Roster {
@@ -73,8 +93,18 @@ impl Roster {
         laden.inspect(|client| client.is_laden.store(false, Relaxed)).collect()
     }
 
-    pub(super) fn exchange(&self, old: Share, new: Share) {
-        for (total, (old, new)) in self.totals.iter().zip(old.0.into_iter().zip(new.0)) {
+    /// About the largest of the clients that may be evicted, unless all are small.
+    pub(in crate::engine) fn largest(&self) -> Option<ClientId> {
+        self.by_size.lock().last().map(|&(_, id)| id)
+    }
+
+    pub(super) fn exchange(&self, id: ClientId, old: Standing, new: Standing) {
+        if old.size_class != new.size_class {
+            let mut by_size = self.by_size.lock();
+            old.size_class.into_iter().for_each(|class| _ = by_size.remove(&(class, id)));
+            by_size.extend(new.size_class.map(|class| (class, id)));
+        }
+        for (total, (old, new)) in self.totals.iter().zip(old.shares.into_iter().zip(new.shares)) {
             if old != new {
                 total.fetch_add(new.wrapping_sub(old), Relaxed);
             }

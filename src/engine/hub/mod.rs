@@ -2,8 +2,10 @@
 
 mod alarm;
 mod ceiling;
+mod clients;
 mod clock;
 mod conditions;
+mod invalidation;
 mod lifecycle;
 mod reclaim;
 
@@ -22,6 +24,7 @@ use self::alarm::Alarm;
 pub use self::ceiling::Ceiling;
 pub use self::clock::{Clock, Tick};
 pub use self::conditions::{Conditions, Gate};
+pub(super) use self::invalidation::Invalidation;
 use self::lifecycle::Lifecycle;
 pub use self::lifecycle::Shutdown;
 use self::reclaim::Reclaimer;
@@ -188,18 +191,6 @@ impl Engine {
     /// The present settings. A command has them more cheaply from its context.
     pub fn config(&self) -> Arc<Config> {
         self.config.load_full()
-    }
-
-    /// The connected clients, oldest first.
-    pub fn all_clients(&self) -> Vec<Arc<Client>> {
-        let mut clients: Vec<_> = self
-            .clients
-            .iter()
-            .filter(|client| !client.is_closed())
-            .map(|client| client.clone())
-            .collect();
-        clients.sort_unstable_by_key(|client| client.id);
-        clients
     }
 
     /// Counts one more client as blocked, until the result is dropped.

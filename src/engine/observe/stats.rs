@@ -25,6 +25,7 @@ pub enum Counter {
     ConnectionsReceived,
     ConnectionsRejected,
     ConnectionMoves,
+    EvictedClients,
     InputBytes,
     OutputBytes,
     SocketReads,

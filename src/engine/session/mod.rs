@@ -3,6 +3,7 @@
 //! Dropping a session withdraws everything that it registered elsewhere.
 
 mod effects;
+mod subscriptions;
 mod suspension;
 mod tracking;
 mod transaction;
@@ -10,9 +11,8 @@ mod watch;
 
 use std::sync::Arc;
 
-use hashbrown::HashSet;
-
 pub(super) use self::effects::{Author, Effects, Message, Notice};
+use self::subscriptions::Subscriptions;
 pub use self::suspension::{Cause, Link, Socket, Suspension};
 use self::tracking::ReadTracking;
 pub use self::transaction::Transaction;
@@ -39,28 +39,6 @@ pub enum ReplyMode {
     Skip,
 }
 
-/// The names that a client is subscribed to, by kind.
-#[derive(Default)]
-pub struct Subscriptions([HashSet<Box<[u8]>>; 3]);
-
-impl Subscriptions {
-    const KINDS: [Kind; 3] = [Kind::Channel, Kind::Pattern, Kind::Shard];
-
-    pub fn of(&mut self, kind: Kind) -> &mut HashSet<Box<[u8]>> {
-        &mut self.0[kind as usize]
-    }
-
-    #[inline]
-    pub fn counts(&self) -> [usize; 3] {
-        Self::KINDS.map(|kind| self.0[kind as usize].len())
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.iter().all(HashSet::is_empty)
-    }
-}
-
 pub struct Session {
     pub client: Arc<Client>,
     pub role: Role,
@@ -84,6 +62,8 @@ pub struct Session {
     pub(super) user: Option<Arc<dyn User>>,
     pub(super) watch: Option<Watch>,
     pub(super) tracking: ReadTracking,
+    /// It has made changes that broadcast clients may not have heard of yet.
+    pub(super) owes_broadcast: bool,
     pub(super) is_monitoring: bool,
     pub(super) last_command: Option<&'static Command>,
     pub(super) last_active_ms: u64,
@@ -135,6 +115,7 @@ impl Session {
             user: None,
             watch: None,
             tracking: Default::default(),
+            owes_broadcast: false,
             is_monitoring: false,
             last_command: None,
             config_version: engine.config_version(),
@@ -205,9 +186,9 @@ impl Session {
     /// Catches up with the subscriptions that ended because their slots left this node.
     #[inline]
     pub(super) fn drop_revoked_channels(&mut self) {
-        if !self.subscriptions.of(Kind::Shard).is_empty() {
+        if self.subscriptions.counts()[Kind::Shard as usize] > 0 {
             let revoked = std::mem::take(&mut self.client.profile().revoked_channels);
-            revoked.iter().for_each(|name| _ = self.subscriptions.of(Kind::Shard).remove(name));
+            revoked.iter().for_each(|name| self.remove_subscription(Kind::Shard, name));
             self.publish(None);
         }
     }
@@ -255,6 +236,10 @@ impl Session {
             is_watch_tripped: self.watch.as_ref().is_some_and(Watch::was_touched),
             is_monitoring: self.is_monitoring,
             is_waiting: self.suspension.as_ref().and_then(Suspension::cause).is_some(),
+            is_leaving: matches!(self.suspension, Some(Suspension::Close)),
+            state_bytes: self.subscriptions.memory_bytes()
+                + self.watch.as_ref().map_or(0, Watch::memory_bytes)
+                + self.tracking.memory_bytes(),
             no_evict: self.no_evict,
             no_touch: self.no_touch,
             reads_from_replica: self.reads_from_replica,
@@ -269,17 +254,8 @@ impl Session {
         if std::mem::take(&mut self.is_monitoring) {
             self.engine.monitors.remove(self.client.id);
         }
-        if !self.subscriptions.is_empty() {
-            let (mut subscriptions, id) =
-                (std::mem::take(&mut self.subscriptions), self.client.id.0);
-            self.engine.broker.send(move |broker| {
-                for kind in Subscriptions::KINDS {
-                    subscriptions
-                        .of(kind)
-                        .iter()
-                        .for_each(|name| _ = broker.unsubscribe(kind, name, id));
-                }
-            });
+        if !std::mem::take(&mut self.subscriptions).is_empty() {
+            self.engine.end_subscriptions(&self.client);
         }
         (self.db, self.reply_mode, self.no_evict, self.no_touch) = (0, ReplyMode::On, false, false);
         (self.is_asking, self.reads_from_replica) = (false, false);

@@ -1,7 +1,12 @@
 //! A client's own side of CLIENT TRACKING.
 
+use std::mem;
+
 use super::Session;
 use crate::engine::client::{TrackingMode, TrackingOptions};
+
+/// What the profile and the index spend on a prefix, beside two copies of it.
+const PREFIX_OVERHEAD_BYTES: usize = 256;
 
 /// A session's own copy of what decides whether a read is remembered.
 #[derive(Default)]
@@ -9,12 +14,17 @@ pub(in crate::engine) struct ReadTracking {
     mode: Option<TrackingMode>,
     /// CLIENT CACHING was sent, and applies to the next command or transaction.
     has_chosen: bool,
+    memory_bytes: usize,
 }
 
 impl ReadTracking {
     #[inline]
     pub fn is_on(&self) -> bool {
         self.mode.is_some()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_bytes
     }
 
     /// Whether the client is to hear of changes to what the present command reads.
@@ -29,18 +39,24 @@ impl ReadTracking {
 }
 
 impl Session {
-    pub fn start_tracking(&mut self, options: TrackingOptions) {
-        self.tracking = ReadTracking { mode: Some(options.mode), has_chosen: false };
-        self.engine.trackers.clients.write().insert(self.client.id, self.client.clone());
-        self.engine.trackers.set_prefixes(self.client.id, &options.prefixes);
-        self.client.profile().tracking = Some(options);
+    /// Puts new options into force. Their prefixes are added to any that the client has.
+    pub fn start_tracking(&mut self, mut options: TrackingOptions) {
+        (self.tracking.mode, self.tracking.has_chosen) = (Some(options.mode), false);
+        let (trackers, added) = (&self.engine.trackers, mem::take(&mut options.prefixes));
+        trackers.clients.write().insert(self.client.id, self.client.clone());
+        added.iter().for_each(|prefix| trackers.listen(&self.client, prefix));
+        let mut profile = self.client.profile();
+        options.prefixes = profile.tracking.take().map(|old| old.prefixes).unwrap_or_default();
+        for prefix in added {
+            let bytes = 2 * prefix.len() + PREFIX_OVERHEAD_BYTES;
+            self.tracking.memory_bytes += if options.prefixes.insert(prefix) { bytes } else { 0 };
+        }
+        profile.tracking = Some(options);
     }
 
     pub fn stop_tracking(&mut self) {
-        if std::mem::take(&mut self.tracking).is_on() {
-            self.engine.trackers.clients.write().remove(&self.client.id);
-            self.engine.trackers.set_prefixes(self.client.id, &[]);
-            self.client.profile().tracking = None;
+        if mem::take(&mut self.tracking).is_on() {
+            self.engine.trackers.withdraw(&self.client);
         }
     }
 

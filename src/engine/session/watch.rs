@@ -10,9 +10,13 @@ use super::Session;
 use crate::engine::shard::{DbKey, Shard};
 use crate::keyspace::{ShardId, ShardSet};
 
+/// What the session and the shard spend on a watched key, beside two copies of its name.
+const OVERHEAD_BYTES: usize = 176;
+
 #[derive(Default)]
 pub(in crate::engine) struct Watch {
     keys: HashSet<DbKey>,
+    memory_bytes: usize,
     pub(super) shards: ShardSet,
     touched: Arc<AtomicBool>,
     /// Expiry is a change even if nothing has removed the key yet. Any earlier change to a
@@ -23,6 +27,10 @@ pub(in crate::engine) struct Watch {
 impl Watch {
     pub fn len(&self) -> usize {
         self.keys.len()
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_bytes
     }
 
     pub fn was_touched(&self) -> bool {
@@ -36,6 +44,7 @@ impl Watch {
     pub fn add(&mut self, key: DbKey, expiry_ms: Option<u64>, id: ShardId, shard: &mut Shard) {
         if self.keys.insert(key.clone()) {
             self.shards |= id;
+            self.memory_bytes += 2 * key.1.len() + OVERHEAD_BYTES;
             self.first_expiry_ms = self.first_expiry_ms.into_iter().chain(expiry_ms).min();
             shard.watchers.add(key, &self.touched);
         }

@@ -6,7 +6,9 @@ mod watchers;
 
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
 use hashbrown::{Equivalent, HashMap, HashSet};
+use indexmap::IndexMap;
 
 pub use self::tally::{DbTally, Interest, Tally};
 use self::waiters::Waiters;
@@ -61,4 +63,5 @@ impl Equivalent<DbKey> for DbKeyRef<'_> {
 type KeyMap<V> = HashMap<DbKey, V>;
 
 /// Who has read each of a shard's keys. Clients that have left are skipped when a key changes.
-type TrackedKeys = HashMap<Box<[u8]>, HashSet<ClientId>>;
+/// The keys are numbered, so that one can be drawn at random.
+type TrackedKeys = IndexMap<Box<[u8]>, HashSet<ClientId>, RandomState>;

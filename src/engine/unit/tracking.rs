@@ -1,14 +1,18 @@
 //! Remembering what tracking clients read, and telling them what a unit changed.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use hashbrown::HashSet;
 
 use super::Ctx;
-use crate::engine::client::{Client, ClientId, TrackingMode, TrackingOptions};
+use crate::engine::client::{Audience, Change, ClientId, TrackingMode};
 use crate::engine::command::{Command, Flags};
-use crate::engine::hub::Engine;
-use crate::engine::session::Author;
+use crate::engine::hub::{Engine, Invalidation};
+use crate::engine::session::{Author, Session};
 use crate::keyspace::ShardId;
-use crate::protocol::{Args, Protocol, Reply, RespWriter};
+use crate::protocol::Args;
 
 impl Ctx<'_> {
     pub(super) fn track_reads(&mut self, command: &Command, args: Args) {
@@ -31,109 +35,100 @@ impl Ctx<'_> {
 
     /// Tells those who have read `key` that it has changed.
     pub(in crate::engine) fn invalidate(&mut self, shard: ShardId, key: &[u8], author: Author) {
-        let Some(readers) = self.shards.get_mut(shard).tracked.remove(key) else { return };
-        self.engine.trackers.uncount(&readers);
+        let Some(readers) = self.shards.get_mut(shard).tracked.swap_remove(key) else { return };
+        let (trackers, keys) = (&self.engine.trackers, [key]);
+        trackers.uncount(&readers);
+        let mut invalidation = Invalidation::of(self.engine, Some(&keys));
         for reader in readers {
+            let Some(client) = trackers.clients.read().get(&reader).cloned() else { continue };
             let is_own = author == Author::Client && reader == self.session.client.id;
-            tell(self.engine, reader, Some(&[key]), |options| {
+            invalidation.tell(&client, |options| {
                 options.mode != TrackingMode::Broadcast && !(is_own && options.no_loop)
             });
         }
     }
 
-    /// Tells each broadcast client, in one message a prefix, which of its keys a unit changed.
-    pub(super) fn broadcast_invalidations(&self, mut changes: Vec<(Box<[u8]>, Author)>) {
-        if !self.engine.trackers.any_broadcast() {
+    /// Adds a unit's changes to the next broadcast.
+    ///
+    /// One message for each change and listener would cost a pipeline far more than its writes do.
+    /// A connection broadcasts once for all that it has run, before it replies. For anything else
+    /// the control thread does.
+    pub(super) fn broadcast_invalidations(&mut self, changes: Vec<(Box<[u8]>, Author)>) {
+        let (engine, id) = (self.engine, self.session.client.id);
+        if changes.is_empty() || !engine.trackers.any_broadcast() {
             return;
         }
-        changes.sort_unstable();
-        changes.dedup_by(|(key, _), (kept, _)| key == kept);
-        for (prefix, listeners) in self.engine.trackers.by_prefix.read().iter() {
-            let matching = changes.iter().filter(|(key, _)| key.starts_with(prefix));
-            let is_clients_work = matching.clone().all(|(_, author)| *author == Author::Client);
-            let keys: Vec<&[u8]> = matching.map(|(key, _)| &**key).collect();
-            for &listener in listeners.iter().filter(|_| !keys.is_empty()) {
-                let is_own = is_clients_work && listener == self.session.client.id;
-                tell(self.engine, listener, Some(&keys), |options| !(is_own && options.no_loop));
-            }
+        let changes =
+            changes.into_iter().map(|(key, by)| (key, (by == Author::Client).then_some(id)));
+        engine.trackers.unannounced.lock().extend(changes);
+        if self.session.worker.is_some() {
+            self.session.owes_broadcast = true;
+        } else if !engine.trackers.is_broadcast_scheduled.swap(true, AcqRel) {
+            let engine = engine.clone();
+            self.engine.control.spawn(async move {
+                engine.trackers.is_broadcast_scheduled.swap(false, AcqRel);
+                broadcast(&engine);
+            });
         }
     }
 
     pub(super) fn invalidate_everything(&mut self) {
         let trackers = &self.engine.trackers;
         for shard in self.shards.held().iter() {
-            std::mem::take(&mut self.shards.get_mut(shard).tracked)
+            mem::take(&mut self.shards.get_mut(shard).tracked)
                 .values()
                 .for_each(|readers| trackers.uncount(readers));
         }
-        let ids: Vec<_> = trackers.clients.read().keys().copied().collect();
-        ids.into_iter().for_each(|id| tell(self.engine, id, None, |_| true));
+        broadcast(self.engine);
+        let clients: Vec<_> = trackers.clients.read().values().cloned().collect();
+        let mut invalidation = Invalidation::of(self.engine, None);
+        clients.iter().for_each(|client| invalidation.tell(client, |_| true));
     }
 }
 
-/// Sends a tracking client, if `is_interested`, an invalidation of these keys or else of all.
-fn tell(
-    engine: &Engine,
-    id: ClientId,
-    keys: Option<Args>,
-    is_interested: impl Fn(&TrackingOptions) -> bool,
-) {
-    let Some(client) = engine.trackers.clients.read().get(&id).cloned() else { return };
-    let Some(redirect) = client
-        .profile()
-        .tracking
-        .as_ref()
-        .filter(|options| is_interested(options))
-        .map(|options| options.redirect)
-    else {
-        return;
-    };
-    let receiver = match redirect
-        .map(|target| engine.clients.get(&target).map(|found| found.clone()).ok_or(target))
-    {
-        None => client,
-        Some(Ok(target)) => target,
-        Some(Err(target)) => return report_broken_redirect(&client, target),
-    };
-    let mut writer = RespWriter::new(receiver.protocol());
-    let out: &mut dyn Reply = &mut writer;
-    match out.protocol() {
-        Protocol::Resp3 => {
-            out.push(2);
-            out.text("invalidate");
+impl Session {
+    /// Comes before a connection's replies are sent, so that no write is confirmed unannounced.
+    #[inline]
+    pub fn send_broadcasts(&mut self) {
+        if mem::take(&mut self.owes_broadcast) {
+            broadcast(&self.engine);
         }
-        // RESP2 has no pushes, so the message must look like one that was subscribed to.
-        Protocol::Resp2 if redirect.is_some() => {
-            out.push(3);
-            out.text("message");
-            out.text("__redis__:invalidate");
-        }
-        Protocol::Resp2 => return,
     }
-    match keys {
-        Some(keys) => out.bulks(keys),
-        None => out.null(),
-    }
-    if out.protocol() == Protocol::Resp3 {
-        return receiver.push(writer.as_bytes());
-    }
-    // Subscriptions end in the broker's turn, so this cannot follow the reply to UNSUBSCRIBE.
-    engine.broker.send(move |_| {
-        if receiver.profile().activity.is_subscriber() {
-            receiver.push(writer.as_bytes());
-        }
+}
+
+/// Tells each broadcast client, in one message a prefix, which of its keys have changed.
+fn broadcast(engine: &Engine) {
+    let by_prefix = engine.trackers.by_prefix.lock();
+    let mut changes = mem::take(&mut *engine.trackers.unannounced.lock());
+    changes.sort_unstable();
+    changes.dedup_by(|(key, author), (kept, kept_author)| {
+        // A change that two have had a hand in is nobody's own.
+        kept_author.take_if(|kept_author| key == kept && Some(*kept_author) != *author);
+        key == kept
     });
+    let mut news: BTreeMap<&[u8], (&Audience, Vec<&Change>)> = BTreeMap::new();
+    for change in &changes {
+        for audience in by_prefix.prefixes_of(&change.0) {
+            let prefix = &change.0[..audience.prefix_len];
+            news.entry(prefix).or_insert((audience, Vec::new())).1.push(change);
+        }
+    }
+    news.values().for_each(|(audience, changes)| announce(engine, audience, changes));
 }
 
-fn report_broken_redirect(client: &Client, target: ClientId) {
-    if let Some(options) = &mut client.profile().tracking {
-        options.is_redirect_broken = true;
-    }
-    if client.protocol() == Protocol::Resp3 {
-        let mut out = RespWriter::new(Protocol::Resp3);
-        out.push(2);
-        out.text("tracking-redir-broken");
-        out.integer(target.0 as i64);
-        client.push(out.as_bytes());
+fn announce(engine: &Engine, audience: &Audience, changes: &[&Change]) {
+    let keys_not_by = |spared: Option<ClientId>| -> Vec<&[u8]> {
+        let told = changes.iter().filter(|(_, author)| spared.is_none() || *author != spared);
+        told.map(|(key, _)| &**key).collect()
+    };
+    let authors: HashSet<_> = changes.iter().filter_map(|(_, author)| *author).collect();
+    let keys = keys_not_by(None);
+    let mut invalidation = Invalidation::of(engine, Some(&keys));
+    for (&id, listener) in &audience.listeners {
+        let is_author = authors.contains(&id);
+        invalidation.tell(listener, |options| !(is_author && options.no_loop));
+        if is_author && let others @ [_, ..] = &keys_not_by(Some(id))[..] {
+            Invalidation::of(engine, Some(others)).tell(listener, |options| options.no_loop);
+        }
     }
 }

@@ -61,6 +61,7 @@ impl Connection {
             || self.over_soft_limit_since_ms.is_some_and(has_lasted)
     }
 
+    /// This may put the clients over their common limit, and so get any of them evicted.
     pub(super) fn publish(&mut self) {
         let (unsent, capacity) = (self.unsent(), self.output.outgoing().bytes.capacity());
         self.session.publish(Some(Buffers {
@@ -69,5 +70,8 @@ impl Connection {
             output_bytes: if self.is_stalled { unsent } else { 0 },
             output_capacity: if self.is_stalled { capacity.max(unsent) } else { 0 },
         }));
+        if let Some(limit_bytes) = self.session.config().client_memory_limit() {
+            self.engine.limit_client_memory(limit_bytes);
+        }
     }
 }
