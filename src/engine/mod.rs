@@ -38,7 +38,8 @@ mod upkeep;
 
 pub use self::actor::Actor;
 pub use self::client::{
-    Activity, Buffers, Client, ClientId, Endpoints, Role, Total, TrackingMode, TrackingOptions,
+    Activity, Buffers, Client, ClientId, Endpoints, Profile, Role, Total, TrackingMode,
+    TrackingOptions,
 };
 pub use self::command::{
     Access, Categories, Command, CommandTable, Family, Flags, Keys, Positions, Scope, Search, Spec,

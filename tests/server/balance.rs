@@ -13,7 +13,7 @@ pub fn set_balancing(admin: &mut Client, is_on: bool) {
 }
 
 fn worker_of(client: &mut Client) -> String {
-    client.call("CLIENT INFO").text().split_once("io-thread=").unwrap().1.trim().into()
+    client.call("CLIENT INFO").text().split_once("io-thread=").unwrap().1[..1].into()
 }
 
 #[test]

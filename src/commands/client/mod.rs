@@ -1,5 +1,6 @@
 //! The CLIENT family.
 
+mod filter;
 mod list;
 mod tracking;
 
@@ -13,6 +14,18 @@ pub const FAMILY: Family =
     Family { group: "connection", categories: Categories::CONNECTION, commands };
 
 const PAUSED: Conditions = Conditions::PAUSED_WRITES.union(Conditions::PAUSED_ALL);
+
+macro_rules! filters {
+    () => {
+        "[ID client-id [client-id ...]] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] \
+         [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE seconds] \
+         [IDLE seconds] [NAME name] [FLAGS flags] [LIB-NAME libname] [LIB-VER libver] [DB db] \
+         [CAPA capa] [IP ip] [NOT-ID client-id [client-id ...]] \
+         [NOT-TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [NOT-USER username] [NOT-ADDR ip:port] \
+         [NOT-LADDR ip:port] [NOT-NAME name] [NOT-FLAGS flags] [NOT-LIB-NAME libname] \
+         [NOT-LIB-VER libver] [NOT-DB db] [NOT-CAPA capa] [NOT-IP ip]"
+    };
+}
 
 #[rustfmt::skip]
 fn commands() -> Vec<Spec> {
@@ -28,6 +41,8 @@ fn commands() -> Vec<Spec> {
             .doc("2.6.9", "connection-name", "Names the connection."),
         Spec::new("client|setinfo", setinfo).arity(4).flags(own)
             .doc("7.2.0", "<LIB-NAME libname | LIB-VER libver>", "Records which client library is in use."),
+        Spec::new("client|capa", capa).arity(-3).flags(own | Flags::ALLOW_BUSY)
+            .doc("8.0.0", "capability [capability ...]", "Says what the client can handle: with REDIRECT, a replica sends it to the primary."),
         Spec::new("client|reply", reply).arity(3).flags(own)
             .doc("3.2.0", "<ON | OFF | SKIP>", "Turns replies on or off, or skips the next one."),
         Spec::new("client|no-evict", no_evict).arity(3).flags(admin)
@@ -37,9 +52,9 @@ fn commands() -> Vec<Spec> {
         Spec::new("client|info", list::info).arity(2).flags(own)
             .doc("6.2.0", "", "Describes the connection."),
         Spec::new("client|list", list::list).arity(-2).flags(admin)
-            .doc("2.4.0", "[TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [ID client-id [client-id ...]]", "Describes connections."),
+            .doc("2.4.0", filters!(), "Describes connections."),
         Spec::new("client|kill", list::kill).arity(-3).flags(admin)
-            .doc("2.4.0", "[ip:port] [ID client-id] [TYPE <NORMAL | MASTER | REPLICA | PUBSUB>] [USER username] [ADDR ip:port] [LADDR ip:port] [SKIPME <YES | NO>] [MAXAGE seconds]", "Closes the connections that match."),
+            .doc("2.4.0", concat!("[ip:port] ", filters!()), "Closes the connections that match."),
         Spec::new("client|unblock", unblock).arity(-3).flags(admin)
             .doc("5.0.0", "client-id [TIMEOUT | ERROR]", "Ends another connection's wait for a key."),
         Spec::new("client|pause", pause).arity(-3).flags(admin).scope(Scope::Everything)
@@ -107,6 +122,14 @@ fn setinfo(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         ));
     }
     *field = args[3].to_vec();
+    out.ok();
+    Ok(())
+}
+
+/// Capabilities that are not known are passed over, so that a newer client can name them all.
+fn capa(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    ctx.session.follows_redirects |=
+        args[2..].iter().any(|arg| arg.eq_ignore_ascii_case(b"redirect"));
     out.ok();
     Ok(())
 }

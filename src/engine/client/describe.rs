@@ -20,7 +20,7 @@ impl Client {
             format!("fd={} name={}", self.endpoints.fd, text(&profile.name)),
             format!("age={}", now_ms.saturating_sub(self.created_ms) / 1000),
             format!("idle={}", now_ms.saturating_sub(activity.last_active_ms) / 1000),
-            format!("flags={} db={db}", flags(self, &profile)),
+            format!("flags={} db={db}", self.flags(&profile)),
             format!("sub={channels} psub={patterns} ssub={shard_channels}"),
             format!(
                 "multi={} watch={watched_keys}",
@@ -51,39 +51,43 @@ impl Client {
                 text(&profile.library_name),
                 text(&profile.library_version)
             ),
-            format!("io-thread={}", activity.worker.unwrap_or(0)),
+            format!("io-thread={} capa={}", activity.worker.unwrap_or(0), profile.capabilities()),
         ]
         .join(" ")
+    }
+
+    pub fn flags(&self, profile: &Profile) -> String {
+        let (activity, tracking) = (&profile.activity, profile.tracking.as_ref());
+        let letters = [
+            ('O', activity.is_monitoring),
+            ('S', activity.role == Role::Replica),
+            ('M', activity.role == Role::Primary),
+            ('P', activity.is_subscriber()),
+            ('x', activity.queued.is_some()),
+            ('b', activity.is_waiting),
+            ('t', tracking.is_some()),
+            ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
+            ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
+            ('d', activity.is_watch_tripped),
+            ('r', activity.reads_from_replica),
+            ('c', activity.is_leaving),
+            ('U', self.endpoints.is_unix),
+            ('e', activity.no_evict),
+            ('T', activity.no_touch),
+        ];
+        let flags: String =
+            letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
+        if flags.is_empty() { "N".into() } else { flags }
     }
 }
 
 impl Profile {
+    pub fn capabilities(&self) -> &'static str {
+        if self.activity.follows_redirects { "r" } else { "" }
+    }
+
     /// -1 without tracking, 0 without a redirect, and otherwise the receiver's ID.
     pub fn redirect_number(&self) -> i64 {
         self.tracking.as_ref().map_or(-1, |options| options.redirect.map_or(0, |id| id.0 as i64))
     }
-}
-
-fn flags(client: &Client, profile: &Profile) -> String {
-    let (activity, tracking) = (&profile.activity, profile.tracking.as_ref());
-    let letters = [
-        ('O', activity.is_monitoring),
-        ('S', activity.role == Role::Replica),
-        ('M', activity.role == Role::Primary),
-        ('P', activity.is_subscriber()),
-        ('x', activity.queued.is_some()),
-        ('b', activity.is_waiting),
-        ('t', tracking.is_some()),
-        ('R', tracking.is_some_and(|options| options.is_redirect_broken)),
-        ('B', tracking.is_some_and(|options| options.mode == TrackingMode::Broadcast)),
-        ('d', activity.is_watch_tripped),
-        ('r', activity.reads_from_replica),
-        ('c', activity.is_leaving),
-        ('U', client.endpoints.is_unix),
-        ('e', activity.no_evict),
-        ('T', activity.no_touch),
-    ];
-    let flags: String =
-        letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
-    if flags.is_empty() { "N".into() } else { flags }
 }

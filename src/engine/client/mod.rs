@@ -122,6 +122,7 @@ pub struct Activity {
     pub no_evict: bool,
     pub no_touch: bool,
     pub reads_from_replica: bool,
+    pub follows_redirects: bool,
 }
 
 impl Activity {

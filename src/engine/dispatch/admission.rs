@@ -163,6 +163,7 @@ impl Runner<'_> {
         if self.was_out_of_memory && flags.contains(Flags::DENYOOM) {
             return Err(Error::OUT_OF_MEMORY);
         }
+        self.session.redirect(flags)?;
         self.admit(flags)?;
         let is_held_back =
             self.session.role == Role::Client && self.engine.conditions().holds_back(flags);

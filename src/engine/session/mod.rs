@@ -19,12 +19,13 @@ pub use self::transaction::Transaction;
 use self::watch::Watch;
 use crate::config::Config;
 use crate::engine::client::{Activity, Buffers, Client, ClientId, Endpoints, Role};
-use crate::engine::command::Command;
+use crate::engine::command::{Command, Flags};
 use crate::engine::hub::Engine;
 use crate::engine::journal::Offsets;
 use crate::engine::observe::{Counters, MonitorFilter};
 use crate::engine::plugin::User;
 use crate::keyspace::Entry;
+use crate::protocol::{Error, Result};
 use crate::pubsub::Kind;
 use crate::structures::shared::Shared;
 use crate::value::{Str, Value};
@@ -49,7 +50,9 @@ pub struct Session {
     pub reply_mode: ReplyMode,
     pub no_evict: bool,
     pub no_touch: bool,
-    /// What ASKING and READONLY have set, in cluster mode.
+    /// What CLIENT CAPA REDIRECT has set. RESET leaves it.
+    pub follows_redirects: bool,
+    /// What ASKING and READONLY have set.
     pub is_asking: bool,
     pub reads_from_replica: bool,
     pub suspension: Option<Suspension>,
@@ -107,6 +110,7 @@ impl Session {
             no_evict: false,
             no_touch: false,
             is_asking: false,
+            follows_redirects: false,
             reads_from_replica: false,
             suspension: None,
             journaled: Offsets::default(),
@@ -157,6 +161,22 @@ impl Session {
             Some(large) => Entry::new(key, Value::String(Str::sharing(large)), expires_at_ms),
             None => Entry::string(key, bytes, expires_at_ms),
         }
+    }
+
+    /// Sends a client that asked for it to the primary, if the command needs data that is there.
+    pub(super) fn redirect(&self, flags: Flags) -> Result {
+        let applies = self.follows_redirects && !self.config.cluster_enabled;
+        let Some(primary) = self.config.replicaof.as_ref().filter(|_| applies) else {
+            return Ok(());
+        };
+        if flags.contains(Flags::WRITE)
+            || (flags.contains(Flags::READONLY) && !self.reads_from_replica)
+        {
+            return Err(Error::new(
+                format!("REDIRECT {}:{}", primary.host, primary.port).into_bytes(),
+            ));
+        }
+        Ok(())
     }
 
     pub fn counters(&self) -> &Counters {
@@ -243,6 +263,7 @@ impl Session {
             no_evict: self.no_evict,
             no_touch: self.no_touch,
             reads_from_replica: self.reads_from_replica,
+            follows_redirects: self.follows_redirects,
         };
         self.client.publish(activity, buffers);
     }
