@@ -231,7 +231,7 @@ impl Runner<'_> {
         }
         // Commands on scattered keys take a turn each, so that workers can run side by side.
         // A script would give up all but its own.
-        if batch.has_script() || (self.config().threads > 1 && !batch.is_contentious()) {
+        if batch.has_script() || (self.engine.is_spread() && !batch.is_contentious()) {
             batch.prefetch_idle(self.session.db);
         } else if self.try_acquire(batch.whole_reach()) {
             batch.prefetch_held(self);

@@ -139,6 +139,12 @@ impl Engine {
         &self.tallies[id.index()]
     }
 
+    /// Whether other workers are likely to want turns too.
+    #[inline]
+    pub fn is_spread(&self) -> bool {
+        self.workers_in_use.load(Relaxed) > 1
+    }
+
     #[inline]
     pub fn everything(&self) -> Reach {
         Reach { shards: self.router.all(), broker: true }
