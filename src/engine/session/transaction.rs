@@ -1,5 +1,7 @@
 //! The commands that a client has queued since MULTI.
 
+use std::collections::TryReserveError;
+
 use smallvec::SmallVec;
 
 use super::Session;
@@ -11,6 +13,7 @@ use crate::protocol::number::parse_u64;
 use crate::protocol::{Args, Error, Result};
 
 const TOO_LARGE: Error = Error::fixed("ERR transaction exceeds client-query-buffer-limit");
+const NO_ROOM: Error = Error::fixed("OOM not enough memory to queue the command");
 const TOO_LONG: Error = Error::fixed("ERR transaction exceeds max-queued-commands");
 
 /// Commands queued since MULTI, packed into three buffers whatever their number.
@@ -47,6 +50,12 @@ impl Transaction {
     /// The number of queued commands, and their size in bytes.
     pub(in crate::engine) fn size(&self) -> (usize, usize) {
         (self.commands.len(), self.words.len() + size_of_val(&self.word_lengths[..]))
+    }
+
+    fn make_room_for(&mut self, args: Args) -> std::result::Result<(), TryReserveError> {
+        self.commands.try_reserve(1)?;
+        self.word_lengths.try_reserve(args.len())?;
+        self.words.try_reserve(args.iter().map(|word| word.len()).sum())
     }
 
     /// The flags by which EXEC is admitted: what any command needs, and what all may do.
@@ -90,6 +99,7 @@ impl Session {
             if bytes as u64 > config.client_query_buffer_limit {
                 return Err(TOO_LARGE);
             }
+            transaction.make_room_for(args).map_err(|_| NO_ROOM)?;
         }
         let flags = command
             .refine_flags
