@@ -37,6 +37,35 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A replica has confirmed nothing for 30 seconds.
+      - alert: SkerryReplicaHalted
+        expr: skerry_replica_halted == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A replica has stopped at a command that it cannot apply.
+      - alert: SkerryReplicaDrifting
+        expr: increase(redis_unexpected_error_replies[1h]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Commands from the primary failed or were skipped, so a replica may differ from it.
+      - alert: SkerrySyncFailing
+        expr: skerry_replica_failed_syncs > 2
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A replica's syncs keep failing.
+      - alert: SkerryTooFewSyncReplicas
+        expr: skerry_sync_replicas < skerry_min_sync_replicas
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Too few replicas are in sync, so writes are refused.
+      - alert: SkerryWritesInDoubt
+        expr: skerry_sync_unconfirmed_bytes > 0 and skerry_sync_replicas < skerry_min_sync_replicas
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Writes have run that no quorum confirmed, so their keys cannot be read.
       - alert: SkerryRejectingConnections
         expr: increase(redis_rejected_connections_total[5m]) > 0
         labels: {severity: warning}

@@ -127,6 +127,69 @@ tests:
             exp_annotations:
               summary: A consumer group is more than 10,000 entries behind.
 
+  - interval: 1m
+    input_series:
+      - {series: 'skerry_replica_halted', values: 0 0 1+0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryReplicaHalted}
+      - eval_time: 20m
+        alertname: SkerryReplicaHalted
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A replica has stopped at a command that it cannot apply.
+
+  - interval: 1m
+    input_series:
+      - {series: 'redis_unexpected_error_replies', values: 0 0 1+0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryReplicaDrifting}
+      - eval_time: 20m
+        alertname: SkerryReplicaDrifting
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Commands from the primary failed or were skipped, so a replica may differ from it.
+
+  - interval: 1m
+    input_series:
+      - {series: 'skerry_replica_failed_syncs', values: 0 1 2+1x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerrySyncFailing}
+      - eval_time: 20m
+        alertname: SkerrySyncFailing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A replica's syncs keep failing.
+
+  - interval: 1m
+    input_series:
+      - {series: 'skerry_sync_replicas', values: 2 1 0+0x30}
+      - {series: 'skerry_min_sync_replicas', values: 1+0x32}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryTooFewSyncReplicas}
+      - eval_time: 20m
+        alertname: SkerryTooFewSyncReplicas
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Too few replicas are in sync, so writes are refused.
+
+  - interval: 1m
+    input_series:
+      - {series: 'skerry_sync_unconfirmed_bytes', values: 90+0x32}
+      - {series: 'skerry_sync_replicas', values: 1 1 0+0x30}
+      - {series: 'skerry_min_sync_replicas', values: 1+0x32}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: SkerryWritesInDoubt}
+      - eval_time: 20m
+        alertname: SkerryWritesInDoubt
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Writes have run that no quorum confirmed, so their keys cannot be read.
+
   # A cache that evicts is meant to be full, and a server with no limit is never near it.
   - interval: 1m
     input_series:

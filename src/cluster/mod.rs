@@ -174,8 +174,9 @@ impl Service for Cluster {
         }
     }
 
-    fn is_ready(&self) -> bool {
-        self.0.get().is_none_or(|local| local.routes.load().is_up)
+    fn readiness(&self) -> std::result::Result<(), &'static str> {
+        let is_up = self.0.get().is_none_or(|local| local.routes.load().is_up);
+        is_up.then_some(()).ok_or("the cluster is down")
     }
 
     fn reset_stats(&self) {

@@ -16,7 +16,7 @@ fn commands() -> Vec<Spec> {
     let handshake = any_time | Flags::NOSCRIPT | Flags::NO_AUTH | Flags::ALLOW_BUSY;
     let parting = handshake | Flags::CONTROL | Flags::SUBSCRIBED;
     vec![
-        Spec::new("ping", ping).arity(-1).flags(Flags::FAST | Flags::SUBSCRIBED)
+        Spec::new("ping", ping).arity(-1).flags(Flags::FAST | Flags::SUBSCRIBED | Flags::HEALTH_CHECK)
             .doc("1.0.0", "[message]", "Answers PONG, or the message."),
         Spec::new("echo", echo).arity(2).flags(any_time)
             .doc("1.0.0", "message", "Answers with the message."),

@@ -71,7 +71,9 @@ fn populate(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn object(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let clock = ctx.usage_clock();
-    let entry = ctx.inspect(args[2]).ok_or(Error::NO_SUCH_KEY)?;
+    // A key that has expired is still stored until it is removed.
+    let entry =
+        ctx.db(ctx.engine().router.shard_of(args[2])).get(args[2]).ok_or(Error::NO_SUCH_KEY)?;
     let mut text = format!("Value refcount:1 encoding:{}", entry.view().encoding());
     if !clock.by_frequency {
         text += &format!(" lru_seconds_idle:{}", clock.idle_secs(entry.usage()));

@@ -106,7 +106,6 @@ const IGNORED: &[Group] = &[
         &[
             ("dual-channel-replication-enabled", "no"),
             ("repl-disable-tcp-nodelay", "no"),
-            ("repl-diskless-load", "disabled"),
             ("repl-diskless-sync-delay", "0"),
             ("repl-diskless-sync-max-replicas", "0"),
             ("repl-rdb-channel", "yes"),
@@ -199,7 +198,6 @@ const REFUSED: &[Group] = &[
     ),
     ("clients log in with AUTH, not by certificate name", &[("tls-auth-clients-user", "off")]),
     ("Skerry does not mark its sockets", &[("socket-mark-id", "0")]),
-    ("a replica logs a failed command and goes on", &[("propagation-error-behavior", "ignore")]),
     ("a primary always expires and evicts keys", &[("import-mode", "no")]),
 ];
 

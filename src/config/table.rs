@@ -242,6 +242,16 @@ settings! {
         repl_timeout: u64 = 60, Integer(1..=INT);
         /// Send a full sync straight to the replica, without a file.
         repl_diskless_sync: bool = true, Switch;
+        /// When a replica reads a full sync straight from the socket, without a file.
+        repl_diskless_load: DisklessLoad = DisklessLoad::Disabled, OneOf;
+        /// Skip a command of the primary's that this server does not know, instead of halting.
+        replica_skip_unknown_commands: bool = false, Switch;
+        /// Whether to go on or to exit when a command from the primary or the log fails.
+        propagation_error_behavior: OnReplayError = OnReplayError::Ignore, OneOf;
+        /// Answer a write only once this many replicas have confirmed it.
+        min_sync_replicas: usize = 0, Integer(0..=INT as usize);
+        /// Milliseconds within which a replica must confirm writes to count as in sync.
+        sync_replica_timeout: u64 = 5000, Integer(1..=INT);
         /// Refuse writes unless this many replicas are keeping up.
         min_replicas_to_write: usize = 0, Integer(0..=INT as usize), or "min-slaves-to-write";
         /// Seconds since its last acknowledgement within which a replica counts as keeping up.

@@ -47,6 +47,17 @@ choices! {
         Always = "always",
         No = "no",
     }
+    DisklessLoad {
+        Disabled = "disabled",
+        OnEmptyDb = "on-empty-db",
+        SwapDb = "swapdb",
+        FlushBeforeLoad = "flush-before-load",
+    }
+    OnReplayError {
+        Ignore = "ignore",
+        Panic = "panic",
+        PanicOnReplicas = "panic-on-replicas",
+    }
     LogLevel {
         Debug = "debug",
         Verbose = "verbose",

@@ -46,7 +46,7 @@ pub use self::command::{
 };
 pub use self::dispatch::{Batch, Halt};
 pub use self::hub::{Conditions, Engine, Shutdown, release_worker};
-pub use self::journal::{Feeds, Offsets, Sink};
+pub use self::journal::{Doubts, Feeds, Offsets, Sink, Unit};
 pub use self::observe::{
     CommandTotals, Counter, LATENCY_BUCKETS, MonitorFilter, Report, Section, SlowCommand, Totals,
     bucket_bound_nanos,

@@ -78,9 +78,9 @@ pub trait Service: Any + Send + Sync {
     /// Follows FLUSHALL, within its unit.
     fn after_flush_all(&self, _ctx: &Ctx) {}
 
-    /// Whether clients should be sent here yet, as far as this service can tell.
-    fn is_ready(&self) -> bool {
-        true
+    /// Whether clients should be sent here, as far as this service can tell, or else why not.
+    fn readiness(&self) -> std::result::Result<(), &'static str> {
+        Ok(())
     }
 
     fn reset_stats(&self) {}

@@ -5,6 +5,7 @@
 //! [`Dataset::install`], so a snapshot that turns out to be damaged costs nothing.
 
 use std::io::{self, BufRead};
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 use std::{mem, thread};
 
@@ -12,11 +13,13 @@ use crossbeam_channel::{Receiver, Sender};
 
 use super::Persistence;
 use super::files::invalid;
+use super::position::{Position, STREAM_DB};
 use super::rdb::{Damage, FileReader, Record};
 use crate::config::Config;
 use crate::engine::{Ctx, Engine};
 use crate::keyspace::{Db, Entry, Router, UsageClock};
 use crate::memory;
+use crate::protocol::number::parse_u64;
 
 const BATCH_ENTRIES: usize = 512;
 const QUEUED_BATCHES: usize = 8;
@@ -38,10 +41,12 @@ pub struct Dataset {
     aux: Vec<(Vec<u8>, Vec<u8>)>,
     pub keys: u64,
     pub expired_keys: u64,
+    /// Those keys by database, if replicas that resume from this snapshot must be told of them.
+    pub(super) dropped: Vec<(usize, Box<[u8]>)>,
 }
 
 impl Dataset {
-    pub(super) fn empty(config: &Config) -> Self {
+    pub fn empty(config: &Config) -> Self {
         let empty = |_| {
             let mut db = Db::default();
             if config.cluster_enabled {
@@ -51,7 +56,8 @@ impl Dataset {
         };
         let databases = || (0..config.databases).map(empty).collect();
         let shards = (0..config.shards).map(|_| databases()).collect();
-        Self { shards, libraries: Vec::new(), aux: Vec::new(), keys: 0, expired_keys: 0 }
+        let (libraries, aux, dropped) = Default::default();
+        Self { shards, libraries, aux, keys: 0, expired_keys: 0, dropped }
     }
 
     /// Reads one snapshot, and not a byte more. This blocks, so it needs a thread of its own.
@@ -77,8 +83,16 @@ impl Dataset {
         Ok(Self { shards, ..dataset })
     }
 
-    /// A named fact that came with the snapshot.
-    pub fn aux(&self, name: &str) -> Option<&[u8]> {
+    /// The database that the replication stream has selected at the snapshot's instant.
+    pub fn stream_db(&self) -> usize {
+        self.aux(STREAM_DB).and_then(parse_u64).unwrap_or(0) as usize
+    }
+
+    pub(super) fn position(&self) -> Option<Position> {
+        Position::from_fields(|name| self.aux(name))
+    }
+
+    fn aux(&self, name: &str) -> Option<&[u8]> {
         self.aux.iter().find(|(other, _)| other == name.as_bytes()).map(|(_, value)| &value[..])
     }
 
@@ -87,6 +101,7 @@ impl Dataset {
     pub fn install(self, ctx: &mut Ctx) -> io::Result<()> {
         self.swap_in(ctx)?;
         let persistence = ctx.service::<Persistence>();
+        persistence.is_loaded.store(true, Release);
         persistence.restart_log(ctx);
         persistence.supersede_snapshot(ctx);
         Ok(())
@@ -109,17 +124,17 @@ impl Dataset {
         config: &Config,
         cutoff_ms: u64,
     ) -> Result<(), Damage> {
-        let (databases, delay) = (config.databases, Duration::from_micros(config.key_load_delay));
-        while let Some(record) = file.read()? {
+        let (delay, mut has_position) = (Duration::from_micros(config.key_load_delay), None);
+        while let Some(record) = next_record(file, config)? {
             match record {
                 Record::Aux(name, value) => self.aux.push((name, value)),
                 Record::Library(source) => self.libraries.push(source),
-                Record::Key { db, .. } if db >= databases as u64 => {
-                    let cause =
-                        format!("a key is in database {db}, but `databases` is {databases}");
-                    return Err(Damage::new(file.offset(), cause));
+                Record::Key { db, entry } if entry.is_expired(cutoff_ms) => {
+                    self.expired_keys += 1;
+                    if *has_position.get_or_insert_with(|| self.position().is_some()) {
+                        self.dropped.push((db as usize, entry.key().into()));
+                    }
                 }
-                Record::Key { entry, .. } if entry.is_expired(cutoff_ms) => self.expired_keys += 1,
                 Record::Key { db, entry } => {
                     thread::sleep(delay);
                     self.keys += 1;
@@ -129,6 +144,20 @@ impl Dataset {
         }
         lanes.lanes.iter_mut().for_each(Lane::flush);
         Ok(())
+    }
+}
+
+/// The next record, unless it is a key that this server has no database for.
+pub(super) fn next_record(
+    file: &mut FileReader,
+    config: &Config,
+) -> Result<Option<Record>, Damage> {
+    match (file.read()?, config.databases) {
+        (Some(Record::Key { db, .. }), databases) if db >= databases as u64 => {
+            let cause = format!("a key is in database {db}, but `databases` is {databases}");
+            Err(Damage::new(file.offset(), cause))
+        }
+        (record, _) => Ok(record),
     }
 }
 

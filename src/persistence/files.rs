@@ -47,6 +47,11 @@ pub fn sync_name(path: &Path) -> io::Result<()> {
     })
 }
 
+/// A file without a name, which goes when it is closed.
+pub fn scratch_file(dir: &Path) -> io::Result<File> {
+    tempfile::tempfile_in(dir).about(dir)
+}
+
 /// The next content of a file. Unless it is committed, the file stays as it was.
 ///
 /// The temporary name is fixed, so crashes leave one stray file at most. The caller holds the lock.

@@ -2,12 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, BufReader};
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Instant;
 
 use super::dataset::{Dataset, Expired};
 use super::files::{Context, if_present};
+use super::position::Position;
 use super::progress::READ_BUFFER_BYTES;
 use super::worker::{present, snapshot_path};
 use super::{Persistence, aof};
@@ -26,6 +28,7 @@ impl Persistence {
         self.schedule.lock().saved = present(engine);
         self.is_loaded.store(true, Release);
         engine.gate.lift(Conditions::LOADING);
+        _ = self.has_started.set(());
         Ok(())
     }
 
@@ -38,7 +41,11 @@ impl Persistence {
             // The log and the replicas still have the expired keys, and must see them deleted.
             let dataset = self.read_snapshot(engine, Expired::Keep)?;
             let dataset = dataset.ok_or_else(|| io::Error::other("there is no snapshot"))?;
-            if saves { dataset.swap_in(ctx) } else { dataset.install(ctx) }
+            if saves {
+                return dataset.swap_in(ctx);
+            }
+            self.historian(engine).inspect(|historian| historian.note_drift());
+            dataset.install(ctx)
         });
         self.progress.end();
         result
@@ -70,13 +77,17 @@ impl Persistence {
 
     fn load_files(&self, engine: &Arc<Engine>) -> io::Result<()> {
         let (config, started) = (engine.config(), Instant::now());
-        if config.appendonly && as_log(engine, |ctx| aof::load(ctx, &self.progress))? {
+        if config.appendonly
+            && let Some(log) = as_log(engine, |ctx| aof::load(ctx, &self.progress))?
+        {
             tracing::info!("Loaded the append-only file in {:.3?}", started.elapsed());
             as_log(engine, |ctx| self.aof.resume(ctx))?;
+            self.resume_history(engine, log.position, &[]);
         } else {
             // A replica leaves it to its primary to say what has expired.
             let expired = if config.replicaof.is_some() { Expired::Keep } else { Expired::Drop };
-            if let Some(dataset) = self.read_snapshot(engine, expired)? {
+            if let Some(mut dataset) = self.read_snapshot(engine, expired)? {
+                let (position, dropped) = (dataset.position(), mem::take(&mut dataset.dropped));
                 let (keys, expired_keys) = (dataset.keys, dataset.expired_keys);
                 as_log(engine, |ctx| dataset.swap_in(ctx)).about(&snapshot_path(&config))?;
                 tracing::info!(
@@ -85,12 +96,26 @@ impl Persistence {
                     "Loaded the snapshot in {:.3?}",
                     started.elapsed()
                 );
+                self.resume_history(engine, position, &dropped);
             }
         }
         if engine.config().appendonly && !self.aof.is_sound() {
             self.rewrite_now(engine)?;
         }
         Ok(())
+    }
+
+    fn resume_history(
+        &self,
+        engine: &Arc<Engine>,
+        position: Option<Position>,
+        dropped: &[(usize, Box<[u8]>)],
+    ) {
+        if let Some(position) = position.filter(|position| position.db < engine.config().databases)
+            && let Some(historian) = self.historian(engine)
+        {
+            as_log(engine, |ctx| historian.resume(ctx, position, dropped));
+        }
     }
 
     fn read_snapshot(&self, engine: &Engine, expired: Expired) -> io::Result<Option<Dataset>> {

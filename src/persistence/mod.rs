@@ -5,6 +5,7 @@
 //! | [`rdb`], [`files`] | the snapshot format; atomic replacement and locks |
 //! | [`snapshot`], [`dataset`] | all the data out to any writer, and in from any reader |
 //! | [`aof`] | the append-only file |
+//! | [`position`], [`intake`] | for replication: where a file's data stands; taking in a full sync |
 //! | [`schedule`], [`worker`], [`loading`], [`progress`] | the thread that saves, rewrites and loads |
 //! | [`commands`], [`transfer`], [`check`] | SAVE and its kin; DUMP and RESTORE; `skerry check` |
 
@@ -13,7 +14,9 @@ mod check;
 mod commands;
 mod dataset;
 mod files;
+mod intake;
 mod loading;
+mod position;
 mod progress;
 mod rdb;
 mod schedule;
@@ -21,21 +24,22 @@ mod snapshot;
 mod transfer;
 mod worker;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{io, thread};
 
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::oneshot;
+use tokio::sync::{SetOnce, oneshot};
 
 pub use self::check::check;
 pub use self::commands::FAMILY;
-pub use self::dataset::{Dataset, Expired};
-pub use self::files::{Draft, Lock};
+pub use self::dataset::Dataset;
+pub use self::files::{Context, Draft, Lock, scratch_file};
+pub use self::position::{Historian, Position, STREAM_DB};
 pub use self::rdb::payload;
 use self::schedule::{Schedule, Task};
 pub use self::snapshot::{Cancel, Permit, Snapshot, WhenBehind};
@@ -57,8 +61,10 @@ pub struct Persistence {
     snapshots: Arc<tokio::sync::Mutex<()>>,
     snapshot_lock: Mutex<files::Lock>,
     progress: progress::Progress,
-    /// Until this is set, the files hold more than the memory does, and must not be replaced.
+    /// Unless this is set, the files hold more than the memory does, and must not be replaced.
     is_loaded: AtomicBool,
+    has_started: SetOnce<()>,
+    historian: OnceLock<fn(&Engine) -> &dyn Historian>,
     loaded_keys: AtomicU64,
     expired_keys: AtomicU64,
 }
@@ -74,6 +80,8 @@ impl Default for Persistence {
             snapshot_lock: Default::default(),
             progress: Default::default(),
             is_loaded: Default::default(),
+            has_started: Default::default(),
+            historian: Default::default(),
             loaded_keys: Default::default(),
             expired_keys: Default::default(),
         }
@@ -84,6 +92,16 @@ impl Persistence {
     /// Reads the files. Until it is done, commands that need the data are answered with LOADING.
     pub async fn load(&self) -> std::result::Result<(), String> {
         self.send(Self::start_up).await.map_err(|error| format!("cannot load the data: {error}"))
+    }
+
+    /// Waits until [`Persistence::load`] has succeeded.
+    pub async fn started(&self) {
+        self.has_started.wait().await;
+    }
+
+    /// Says who knows the positions that files are to carry. It is called before they are loaded.
+    pub fn consult(&self, historian: fn(&Engine) -> &dyn Historian) {
+        self.historian.get_or_init(|| historian);
     }
 
     /// Whether a restart would find in the append-only file all that has been synced.
@@ -99,6 +117,15 @@ impl Persistence {
 
     fn is_loaded(&self) -> bool {
         self.is_loaded.load(Acquire)
+    }
+
+    fn historian<'a>(&self, engine: &'a Engine) -> Option<&'a dyn Historian> {
+        self.historian.get().map(|find| find(engine))
+    }
+
+    /// Where the data stands in its replication history. It is exact if every turn is held.
+    fn position(&self, engine: &Engine) -> Option<Position> {
+        self.historian(engine)?.position(engine)
     }
 
     /// Closes the log and, if it is on, begins another from the data. `ctx` holds every turn.
@@ -127,12 +154,18 @@ impl Persistence {
         if engine.config().appendonly && (self.aof.sync().is_err() || !self.aof.is_sound()) {
             self.rewrite_now(engine)?;
         }
-        if saves {
-            engine
-                .control
-                .block_on(engine.run(engine.everything(), |ctx| self.save_in_place(ctx)))?;
+        // With nothing to write, a script that has yet to count as overrunning must not delay the exit.
+        if !saves && (!self.aof.is_sound() || self.position(engine).is_none()) {
+            return Ok(());
         }
-        Ok(())
+        engine.control.block_on(engine.run(engine.everything(), |ctx| {
+            if let Some(position) = self.position(engine).filter(|_| self.aof.is_sound())
+                && let Err(error) = self.aof.annotate(&position)
+            {
+                tracing::warn!("The next start will need a full sync: {error}");
+            }
+            if saves { self.save_in_place(ctx) } else { Ok(()) }
+        }))
     }
 
     fn report_tasks(&self, engine: &Engine, report: &mut Report) {
@@ -199,8 +232,9 @@ impl Service for Persistence {
             return;
         }
         let (conditions, is_logging) = (engine.conditions(), engine.config().appendonly);
-        report.field("loading", u8::from(conditions.contains(Conditions::LOADING)));
-        report.field("async_loading", 0);
+        let is_loading = conditions.contains(Conditions::LOADING);
+        report.field("loading", u8::from(is_loading));
+        report.field("async_loading", u8::from(!is_loading && self.progress.is_running()));
         self.progress.report(report);
         report.field("rdb_last_load_keys_expired", self.expired_keys.load(Relaxed));
         report.field("rdb_last_load_keys_loaded", self.loaded_keys.load(Relaxed));

@@ -24,19 +24,27 @@ struct Load {
 
 impl Load {
     fn percentage(&self) -> f64 {
-        100.0 * self.read_bytes as f64 / self.total_bytes.max(1) as f64
+        100.0 * self.read_bytes.min(self.total_bytes) as f64 / self.total_bytes.max(1) as f64
     }
 }
 
 impl Progress {
     pub fn begin(&self, paths: &[PathBuf]) {
-        let total_bytes = paths.iter().flat_map(fs::metadata).map(|found| found.len()).sum();
+        self.begin_with(paths.iter().flat_map(fs::metadata).map(|found| found.len()).sum());
+    }
+
+    /// `total_bytes` is zero if it is not known.
+    pub fn begin_with(&self, total_bytes: u64) {
         let now = Instant::now();
         *self.0.lock() = Some(Load { started: now, last_logged: now, total_bytes, read_bytes: 0 });
     }
 
     pub fn end(&self) {
         *self.0.lock() = None;
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.0.lock().is_some()
     }
 
     /// Counts what is read from `input`.
@@ -62,7 +70,7 @@ impl Progress {
         load.read_bytes += bytes as u64;
         if load.last_logged.elapsed() >= LOG_PERIOD {
             load.last_logged = Instant::now();
-            tracing::info!("Loading: {:.0}% of {} bytes", load.percentage(), load.total_bytes);
+            tracing::info!("Loading: {} bytes, {:.0}%", load.read_bytes, load.percentage());
         }
     }
 }

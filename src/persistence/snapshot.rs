@@ -8,11 +8,12 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{OwnedMutexGuard, watch};
 
 use super::Persistence;
+use super::position::Position;
 use super::rdb::{FileWriter, Format, Version};
 use crate::config::{Config, EvictionPolicy, RdbVersion};
 use crate::engine::{Conditions, Ctx, Engine};
@@ -91,8 +92,9 @@ impl Snapshot {
         Self { engine, header: Header::of(ctx), end }
     }
 
-    /// Adds a named fact to the file, such as a replication offset.
+    /// Adds a named fact to the file, in place of any of that name.
     pub fn add_aux(&mut self, name: &'static str, value: impl ToString) {
+        self.header.aux.retain(|(other, _)| *other != name);
         self.header.aux.push((name, value.to_string()));
     }
 
@@ -101,8 +103,9 @@ impl Snapshot {
         self.header.format.version = version.into();
     }
 
-    /// Leaves only the function libraries.
+    /// Leaves only the function libraries, which stand at no position.
     pub fn leave_out_keys(&mut self) {
+        self.header.aux.retain(|(name, _)| !name.starts_with("repl-"));
         self.header.sizes.clear();
     }
 
@@ -120,8 +123,7 @@ impl Snapshot {
                 None => _ = unfinished.remove(next),
                 Some(mut batch) => {
                     batch.exempt_all();
-                    let delay = Duration::from_micros(self.engine.config().rdb_key_save_delay);
-                    std::thread::sleep(delay.saturating_mul(batch.entries.len() as u32));
+                    self.dawdle(batch.entries.len(), cancel);
                     // Each entry is let go at once, so that its next change need not copy it.
                     batch.entries.drain(..).try_for_each(|entry| file.key(batch.db, &entry))?;
                     next += 1;
@@ -130,6 +132,17 @@ impl Snapshot {
         }
         drop(self);
         file.finish()
+    }
+
+    /// Sleeps for `rdb-key-save-delay`, unless that is lowered or the snapshot is cancelled.
+    fn dawdle(&self, keys: usize, cancel: &Cancel) {
+        let started = Instant::now();
+        while let delay = Duration::from_micros(self.engine.config().rdb_key_save_delay)
+            && let Some(left) = delay.saturating_mul(keys as u32).checked_sub(started.elapsed())
+            && !cancel.is_cancelled()
+        {
+            std::thread::sleep(left.min(SUPERVISION_PERIOD));
+        }
     }
 
     async fn next_batch(&self, shard: ShardId) -> io::Result<Option<SnapshotBatch>> {
@@ -217,17 +230,21 @@ impl Header {
             .map(|db| (db, total(db, |slice| slice.entries().len()), total(db, Db::volatile_len)))
             .filter(|&(_, keys, _)| keys > 0)
             .collect();
+        let position = ctx.service::<Persistence>().position(ctx.engine());
         Self {
             format: Format::of(config),
             has_field_expiry: sizes.iter().any(|&(db, ..)| total(db, Db::volatile_hashes_len) > 0),
             usage: (config.maxmemory_policy, ctx.usage_clock()),
-            aux: vec![
+            aux: [
                 ("redis-ver", REDIS_VERSION.into()),
                 ("skerry-ver", env!("CARGO_PKG_VERSION").into()),
                 ("redis-bits", usize::BITS.to_string()),
                 ("ctime", (ctx.now_ms() / 1000).to_string()),
                 ("used-mem", memory::used_bytes().to_string()),
-            ],
+            ]
+            .into_iter()
+            .chain(position.iter().flat_map(Position::fields))
+            .collect(),
             libraries: ctx.engine().services().flat_map(|service| service.libraries()).collect(),
             sizes,
         }

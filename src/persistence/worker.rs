@@ -136,10 +136,10 @@ impl Persistence {
     }
 
     fn start_next(&self, engine: &Engine) -> Option<(Task, Cancel)> {
+        let (config, now, mut schedule) = (engine.config(), Instant::now(), self.schedule.lock());
         if !self.is_loaded() || engine.conditions().contains(Conditions::SHUTTING_DOWN) {
             return None;
         }
-        let (config, now, mut schedule) = (engine.config(), Instant::now(), self.schedule.lock());
         // Saving again after a failure is what lets writes in again, so it waits for no rule.
         let needs_save = schedule.saved.is_outdated(&config.save, present(engine))
             || (schedule.save.has_failed() && !config.save.is_empty());

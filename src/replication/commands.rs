@@ -2,8 +2,8 @@
 
 use super::{Replication, failover, primary, wait};
 use crate::config::Primary;
-use crate::engine::Role;
 use crate::engine::kit::*;
+use crate::engine::{Conditions, Engine, Role};
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 
@@ -12,9 +12,9 @@ fn commands() -> Vec<Spec> {
     let admin = Flags::ADMIN | Flags::NOSCRIPT;
     let whole = |name, handler, arity, flags| Spec::new(name, handler).arity(arity).flags(admin | flags).scope(Scope::Everything);
     vec![
-        whole("replicaof", replicaof, 3, Flags::STALE)
+        whole("replicaof", replicaof, 3, Flags::STALE).refine_flags(during_a_sync)
             .doc("5.0.0", "<host port | NO ONE>", "Follows a primary, or becomes one."),
-        whole("slaveof", replicaof, 3, Flags::STALE)
+        whole("slaveof", replicaof, 3, Flags::STALE).refine_flags(during_a_sync)
             .doc("1.0.0", "<host port | NO ONE>", "The older name of REPLICAOF."),
         whole("failover", failover::failover, -1, Flags::STALE)
             .doc("6.2.0", "[TO host port [FORCE]] [ABORT] [TIMEOUT milliseconds]", "Changes places with a replica, losing no acknowledged write."),
@@ -31,6 +31,12 @@ fn commands() -> Vec<Spec> {
         Spec::new("waitaof", wait::waitaof).arity(4).flags(Flags::BLOCKING).categories(Categories::CONNECTION)
             .doc("7.2.0", "numlocal numreplicas timeout", "Waits until this connection's writes are synced to append-only files."),
     ]
+}
+
+/// A replica that answers LOADING for lack of a sync can still be given another primary.
+fn during_a_sync(engine: &Engine, _: Args) -> Option<Flags> {
+    let imposed = engine.service::<Replication>().state.lock().imposed;
+    imposed.contains(Conditions::LOADING).then_some(Flags::STALE | Flags::LOADING)
 }
 
 fn replicaof(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
@@ -76,13 +82,13 @@ pub fn host_name(host: &[u8]) -> Result<String> {
 
 fn role(ctx: &mut Ctx, _: Args, out: &mut dyn Reply) -> Result {
     let replication = ctx.service::<Replication>();
-    let (state, offset) = (replication.state.lock(), replication.stream.end() as i64);
+    let (state, offset) = (replication.state.lock(), replication.offset() as i64);
     if let Some(upstream) = &state.upstream {
         out.array(5);
         out.text("slave");
         out.text(&upstream.primary.host);
         out.integer(upstream.primary.port.into());
-        out.text(upstream.phase.name());
+        out.text(upstream.state_name());
         out.integer(if upstream.is_up() { offset } else { -1 });
         return Ok(());
     }

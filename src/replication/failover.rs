@@ -101,8 +101,14 @@ pub fn failover(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 async fn hand_over(engine: Arc<Engine>, plan: Plan) {
     let replication = engine.service::<Replication>();
     // The command may be part of a transaction, whose writes have yet to reach the stream.
-    let end = engine.run(engine.everything(), |_| replication.stream.end()).await;
+    engine.run(engine.everything(), |_| ()).await;
     let caught_up = replication.until(|state| {
+        // Stepping down would hang up on the clients whose writes other replicas are confirming.
+        let is_short = engine.conditions().contains(Conditions::TOO_FEW_IN_SYNC);
+        if engine.journal.quorum.is_holding() && !is_short {
+            return None;
+        }
+        let end = replication.offset();
         let replica = state
             .replicas
             .values()
@@ -130,7 +136,7 @@ async fn hand_over(engine: Arc<Engine>, plan: Plan) {
 pub fn complete_handover(engine: &Engine) {
     let mut state = engine.service::<Replication>().state.lock();
     if state.failover.take_if(|failover| matches!(failover, Failover::HandingOver)).is_some() {
-        state.restrict(engine);
+        engine.service::<Replication>().restrict(&mut state, engine);
         engine.gate.lift(Conditions::FAILING_OVER);
         tracing::info!("The failover is complete");
     }

@@ -2,13 +2,14 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use redis_protocol::resp2::decode::decode;
 use redis_protocol::resp2::types::OwnedFrame;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::transfer::keeping_alive;
 use crate::config::{Config, Primary};
 use crate::engine::{Endpoints, Engine, Socket};
 use crate::protocol::encode_request;
@@ -25,6 +26,7 @@ pub struct Wire {
     /// What has arrived and has not been used.
     pub input: Vec<u8>,
     pub timeout: Duration,
+    last_keepalive: Instant,
 }
 
 /// The history that a replica has, and asks to carry on from.
@@ -52,7 +54,7 @@ impl Wire {
         let (remote, local) = (stream.peer_addr()?.to_string(), stream.local_addr()?.to_string());
         let endpoints = Endpoints { remote, local, fd: stream.as_raw_fd(), ..Endpoints::default() };
         let socket = engine.service::<Tls>().connect_to_primary(&primary.host, stream).await?;
-        Ok(Self { socket, endpoints, input: Vec::new(), timeout })
+        Ok(Self { socket, endpoints, input: Vec::new(), timeout, last_keepalive: Instant::now() })
     }
 
     pub async fn handshake(
@@ -125,6 +127,19 @@ impl Wire {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Drops the start of the input, and the room that a large command has left behind.
+    pub fn discard(&mut self, len: usize) {
+        self.input.drain(..len);
+        if self.input.capacity() > 4 * (self.input.len() + READ_BYTES) {
+            self.input.shrink_to(self.input.len() + READ_BYTES);
+        }
+    }
+
+    /// Shows the primary that this side is alive, until `work` is done.
+    pub async fn keeping_alive<T>(&mut self, work: impl Future<Output = T>) -> io::Result<T> {
+        keeping_alive(&mut self.socket, &mut self.last_keepalive, work).await
     }
 
     /// The next line, with its line break. The empty lines of a primary at work are skipped.

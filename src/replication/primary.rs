@@ -7,8 +7,10 @@ use std::time::Instant;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::commands::host_name;
+use super::confirmation::Pace;
+use super::history::History;
 use super::stream::{Reader, Stream};
-use super::{History, Replication, State, transfer};
+use super::{Replication, State, transfer};
 use crate::config::{Config, RdbVersion};
 use crate::engine::kit::*;
 use crate::engine::{Client, Engine, Feeds, Link, Origin, Role, Suspension};
@@ -52,8 +54,9 @@ pub struct Replica {
     /// The offsets that it has applied, and synced to its own log.
     pub applied: Option<u64>,
     pub synced: Option<u64>,
+    pub pace: Pace,
+    pub heard_at: Instant,
     speaks_psync: bool,
-    heard_at: Instant,
     over_soft_limit_since: Option<Instant>,
 }
 
@@ -164,9 +167,9 @@ fn adopt(ctx: &mut Ctx, resume: Option<(&[u8], i64)>) -> Result {
             },
         ))
     });
-    state.syncs.partial_ok += u64::from(resumed.is_some());
-    state.syncs.full += u64::from(resumed.is_none());
-    state.syncs.partial_refused +=
+    state.counts.partial_syncs += u64::from(resumed.is_some());
+    state.counts.full_syncs += u64::from(resumed.is_none());
+    state.counts.refused_partial_syncs +=
         u64::from(resumed.is_none() && resume.is_some_and(|(id, _)| id != b"?"));
 
     let remote_ip =
@@ -177,6 +180,7 @@ fn adopt(ctx: &mut Ctx, resume: Option<(&[u8], i64)>) -> Result {
         phase: if resumed.is_some() { Phase::Online } else { Phase::AwaitingSnapshot },
         applied: None,
         synced: None,
+        pace: Pace::default(),
         speaks_psync: greeting.speaks_psync,
         heard_at: Instant::now(),
         over_soft_limit_since: None,
@@ -222,12 +226,11 @@ impl Downstream {
             outcome = self.receive_acks(input, unread) => outcome,
             () = self.client.closed() => Ok(()),
         };
-        let cause = outcome.map_or_else(|error| error.to_string(), |()| "closed".into());
-        tracing::info!(
-            replica = self.client.endpoints.remote,
-            cause,
-            "The link to a replica has ended"
-        );
+        let replica = &self.client.endpoints.remote;
+        match outcome {
+            Ok(()) => tracing::info!(replica, "The link to a replica has ended"),
+            Err(cause) => tracing::warn!(replica, %cause, "The link to a replica has failed"),
+        }
     }
 
     async fn send(
@@ -255,6 +258,10 @@ impl Downstream {
                 reader
             }
         };
+        // It does not count as in sync until it has acknowledged something.
+        if self.engine.journal.quorum.is_on() && !self.engine.conditions().holds_writes() {
+            self.replication().ask_for_acks();
+        }
         let mut bytes = Vec::new();
         loop {
             output.flush().await?;
@@ -290,18 +297,21 @@ impl Downstream {
                 .chunks_exact(2)
                 .find(|pair| pair[0].eq_ignore_ascii_case(name))
                 .and_then(|pair| parse_u64(pair[1]))
+                // An offset from the future would confirm writes that have yet to be made.
+                .filter(|&offset| offset <= self.replication().offset())
         };
+        let (applied, synced) = (value_of(b"ack"), value_of(b"fack"));
         self.update(|replica| {
             replica.heard_at = Instant::now();
-            replica.applied = replica.applied.max(value_of(b"ack"));
-            replica.synced = replica.synced.max(value_of(b"fack"));
+            replica.applied = replica.applied.max(applied);
+            replica.synced = replica.synced.max(synced);
         });
     }
 
     pub fn update(&self, change: impl FnOnce(&mut Replica)) {
         let mut state = self.replication().state.lock();
         state.replicas.get_mut(&self.client.id).map(change);
-        state.restrict(&self.engine);
+        self.replication().restrict(&mut state, &self.engine);
         self.replication().progress.notify_waiters();
     }
 
@@ -323,12 +333,12 @@ impl Replication {
         let mut state = self.state.lock();
         if state.upstream.is_none() {
             if !state.history.is_recorded {
-                state.history = History { is_recorded: true, ..History::default() };
+                state.history = History::recorded(crate::identity::random_id(), 0);
             }
             // Attaching again makes the next record say which database it is for.
             engine.journal.attach(Feeds::REPLICAS, Some(self.stream.clone()));
         }
-        let offset = self.stream.end();
+        let offset = self.offset();
         let reader = self.stream.reader(client, offset).expect("the end of the stream is kept");
         SnapshotPoint { id: state.history.id.clone(), offset, db: state.history.db, reader }
     }

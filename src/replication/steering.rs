@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Replication;
-use super::replica::Phase;
+use super::replica::Upstream;
 use crate::config::Primary;
 use crate::engine::Ctx;
 use crate::protocol::Result;
@@ -12,7 +12,7 @@ pub struct Progress {
     pub offset: u64,
     /// The data is about to be replaced by the primary's.
     pub is_syncing: bool,
-    /// How long ago a replica was last in touch with its primary, if it has been.
+    /// How long ago a replica was last in touch with its primary, if it has been and is fit to lead.
     pub silence: Option<Duration>,
 }
 
@@ -20,13 +20,12 @@ impl Replication {
     pub fn progress(&self) -> Progress {
         let state = self.state.lock();
         let upstream = state.upstream.as_ref();
-        let in_touch_at = upstream.and_then(|upstream| match upstream.phase {
-            Phase::Connected => Some(upstream.heard_at),
-            _ => upstream.down_since,
+        let in_touch_at = upstream.filter(|_| state.is_fit_to_lead()).and_then(|upstream| {
+            if upstream.is_up() { Some(upstream.heard_at) } else { upstream.down_since }
         });
         Progress {
-            offset: self.stream.end(),
-            is_syncing: upstream.is_some_and(|upstream| upstream.phase == Phase::Syncing),
+            offset: self.offset(),
+            is_syncing: upstream.is_some_and(Upstream::is_syncing),
             silence: in_touch_at.map(|at| at.elapsed()),
         }
     }

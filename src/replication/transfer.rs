@@ -1,4 +1,4 @@
-//! The snapshot of a full sync, on its way out of a primary and into a replica.
+//! A primary's side of a full sync: the snapshot on its way out.
 //!
 //! ```text
 //! through a file:  $<length>\r\n      RDB
@@ -8,52 +8,80 @@
 //! Either side sends bare line breaks while it is busy, to show that it is alive.
 
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Seek, Write};
-use std::sync::Arc;
-use std::time::Duration;
+use std::io::{self, BufWriter, Seek, Write};
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio::time::timeout;
+use tokio::time::timeout_at;
 
 use super::Replication;
-use super::handshake::{Wire, within};
+use super::handshake::within;
 use super::primary::{Downstream, Phase, SnapshotPoint};
 use super::stream::Reader;
-use crate::engine::{Ctx, Engine};
-use crate::persistence::{Cancel, Dataset, Expired, Permit, Snapshot, WhenBehind};
-use crate::protocol::number::parse_u64;
+use crate::engine::Ctx;
+use crate::persistence::{Cancel, Context, Permit, STREAM_DB, Snapshot, WhenBehind, scratch_file};
 
+pub const MARK_BYTES: usize = 40;
 const KEEPALIVE_PERIOD: Duration = Duration::from_secs(1);
 const CHUNK_BYTES: usize = 128 * 1024;
 const QUEUED_CHUNKS: usize = 8;
-const MARK_BYTES: usize = 40;
-/// The snapshot's field for the database that the stream has selected at its instant.
-pub const STREAM_DB: &str = "repl-stream-db";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Socket,
+    File,
+}
+
+impl Route {
+    /// A replica too slow for a diskless sync would fail in the same way for ever, and so would a
+    /// full disk. Hence a failure sends the next sync the other way, and only that one.
+    fn choose(is_diskless: bool, failed: Option<Self>) -> Self {
+        match failed {
+            Some(Self::Socket) => Self::File,
+            Some(Self::File) => Self::Socket,
+            None if is_diskless => Self::Socket,
+            None => Self::File,
+        }
+    }
+}
+
+/// One full sync. Dropping it stops the encoder, and records what is to blame if it has failed.
+struct Attempt<'a> {
+    replication: &'a Replication,
+    cancel: Cancel,
+    blamed: Option<Route>,
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        self.cancel.cancel();
+        self.replication.state.lock().failed_route = self.blamed;
+    }
+}
 
 /// Sends a full sync. Returns the stream from its instant on, and whether it ended with a mark.
 pub async fn send_snapshot(
     to: &Downstream,
     output: &mut (impl AsyncWrite + Unpin),
 ) -> io::Result<(Reader, bool)> {
-    let (engine, config) = (&to.engine, to.engine.config());
-    let replication = engine.service::<Replication>();
-    let permit = keeping_alive(output, Permit::acquire(engine)).await?;
-    // A replica too slow for a diskless sync would fail in the same way for ever, so each attempt
-    // counts as failed until it ends, and the one after a failure goes through a file.
-    let is_diskless = config.repl_diskless_sync
-        && to.greeting.reads_to_mark
-        && !std::mem::replace(&mut replication.state.lock().has_diskless_failed, true);
+    let (engine, mut last_keepalive) = (&to.engine, Instant::now());
+    let permit = keeping_alive(output, &mut last_keepalive, Permit::acquire(engine)).await?;
+    let (replication, config) = (engine.service::<Replication>(), engine.config());
+    let file = open_file(to)?;
+    let is_diskless = file.is_none();
+    let blamed = (is_diskless && config.repl_diskless_sync).then_some(Route::Socket);
+    let mut attempt = Attempt { replication, cancel: Cancel::default(), blamed };
     let when_behind = match config.client_output_buffer_limit.replica.hard_bytes {
         _ if !is_diskless => WhenBehind::HoldWrites,
         0 => WhenBehind::FailAtBytes(u64::MAX),
         limit_bytes => WhenBehind::FailAtBytes(limit_bytes),
     };
     let begin = |ctx: &mut Ctx| {
-        (Snapshot::begin(ctx, permit, when_behind), replication.mark_snapshot(engine, &to.client))
+        (replication.mark_snapshot(engine, &to.client), Snapshot::begin(ctx, permit, when_behind))
     };
-    let (mut snapshot, SnapshotPoint { id, offset, db, reader }) =
+    let (SnapshotPoint { id, offset, db, reader }, mut snapshot) =
         engine.run(engine.everything(), begin).await;
     snapshot.add_aux(STREAM_DB, db);
     to.greeting.rdb_version.into_iter().for_each(|version| snapshot.set_version(version));
@@ -65,21 +93,37 @@ pub async fn send_snapshot(
     }
 
     let (sender, mut chunks) = mpsc::channel(QUEUED_CHUNKS);
-    let file = (!is_diskless).then(|| tempfile::tempfile_in(&config.dir)).transpose()?;
-    let cancel = CancelOnDrop(Cancel::default());
-    let encoder = spawn_blocking({
-        let cancel = cancel.0.clone();
-        move || encode(snapshot, file, &cancel, Chunks(sender))
-    });
-    let mut next = keeping_alive(output, chunks.recv()).await?;
+    let cancel = attempt.cancel.clone();
+    let encoder = spawn_blocking(move || encode(snapshot, file, &cancel, Chunks(sender)));
+    let mut next = keeping_alive(output, &mut last_keepalive, chunks.recv()).await?;
     to.update(|replica| replica.phase = Phase::ReceivingSnapshot);
     while let Some(chunk) = next {
         within(Duration::from_secs(config.repl_timeout), output.write_all(&chunk)).await?;
         next = chunks.recv().await;
     }
-    encoder.await??;
-    replication.state.lock().has_diskless_failed = false;
+    match encoder.await? {
+        Ok(()) => attempt.blamed = None,
+        Err(error) if is_diskless => return Err(error),
+        failure => {
+            attempt.blamed = Some(Route::File);
+            failure.about(&config.dir)?;
+        }
+    }
     Ok((reader, is_diskless))
+}
+
+/// The file that the snapshot is to go through, unless it goes straight to the socket.
+fn open_file(to: &Downstream) -> io::Result<Option<File>> {
+    let config = to.engine.config();
+    if !to.greeting.reads_to_mark {
+        return scratch_file(&config.dir).map(Some);
+    }
+    let failed = to.engine.service::<Replication>().state.lock().failed_route;
+    if Route::choose(config.repl_diskless_sync, failed) == Route::Socket {
+        return Ok(None);
+    }
+    let warn = |error: &_| tracing::warn!("Sending a full sync without a file: {error}");
+    Ok(scratch_file(&config.dir).inspect_err(warn).ok())
 }
 
 fn encode(
@@ -121,71 +165,19 @@ impl Write for Chunks {
     }
 }
 
-struct CancelOnDrop(Cancel);
-
-impl Drop for CancelOnDrop {
-    fn drop(&mut self) {
-        self.0.cancel();
-    }
-}
-
-async fn keeping_alive<T>(
+/// Sends a line break each period since the `last`, until `work` is done.
+pub async fn keeping_alive<T>(
     output: &mut (impl AsyncWrite + Unpin),
+    last: &mut Instant,
     work: impl Future<Output = T>,
 ) -> io::Result<T> {
     let mut work = std::pin::pin!(work);
     loop {
         output.flush().await?;
-        match timeout(KEEPALIVE_PERIOD, &mut work).await {
+        match timeout_at((*last + KEEPALIVE_PERIOD).into(), &mut work).await {
             Ok(result) => return Ok(result),
             Err(_) => output.write_all(b"\n").await?,
         }
-    }
-}
-
-/// Downloads a full sync and reads it, without touching the live data.
-///
-/// Going through a file frees the primary as fast as the network allows, however long the
-/// loading takes.
-pub async fn receive_snapshot(engine: &Arc<Engine>, wire: &mut Wire) -> io::Result<Dataset> {
-    let mut file = tempfile::tempfile_in(&engine.config().dir)?;
-    download(wire, &mut file).await?;
-    file.rewind()?;
-    let engine = engine.clone();
-    let loader = spawn_blocking(move || {
-        Dataset::read(&engine, &mut BufReader::with_capacity(CHUNK_BYTES, file), Expired::Keep)
-    });
-    let dataset = keeping_alive(&mut wire.socket, loader).await??;
-    dataset
-        .map_err(|error| io::Error::other(format!("the primary's snapshot does not load: {error}")))
-}
-
-async fn download(wire: &mut Wire, file: &mut File) -> io::Result<()> {
-    let line = wire.line().await?;
-    let header = line.trim_ascii_end();
-    if let Some(mark) = header.strip_prefix(b"$EOF:").filter(|mark| mark.len() == MARK_BYTES) {
-        loop {
-            // What may be the start of the mark is held back.
-            let len = wire.input.len().saturating_sub(MARK_BYTES);
-            file.write_all(wire.input.drain(..len).as_slice())?;
-            if wire.input == mark {
-                wire.input.clear();
-                return Ok(());
-            }
-            wire.receive().await?;
-        }
-    }
-    let length = header.strip_prefix(b"$").and_then(parse_u64);
-    let mut left = length.ok_or_else(|| {
-        io::Error::other(format!("the primary sent {} for a snapshot", header.escape_ascii()))
-    })?;
-    loop {
-        let len = left.min(wire.input.len() as u64);
-        file.write_all(wire.input.drain(..len as usize).as_slice())?;
-        left -= len;
-        if left == 0 {
-            return Ok(());
-        }
-        wire.receive().await?;
+        *last = Instant::now();
     }
 }

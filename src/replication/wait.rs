@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::primary::Replica;
 use super::{DEMOTED, Replication, State, synced_log_offset};
 use crate::engine::kit::*;
-use crate::engine::{Engine, Offsets, Origin};
+use crate::engine::{Conditions, Engine, Offsets, Origin};
 use crate::protocol::Frame;
 
 /// How often to look at the log's progress, which is not announced.
@@ -59,7 +59,7 @@ fn refuse_on_replica(ctx: &Ctx, text: &'static str) -> Result {
 /// An offset from before a full sync may lie beyond the present stream's end.
 fn own_writes(ctx: &Ctx) -> Offsets {
     let written = ctx.session.journaled;
-    Offsets { replicas: written.replicas.min(ctx.service::<Replication>().stream.end()), ..written }
+    Offsets { replicas: written.replicas.min(ctx.service::<Replication>().offset()), ..written }
 }
 
 fn count(state: &State, has_it: impl Fn(&Replica) -> bool) -> i64 {
@@ -80,7 +80,10 @@ fn reply_when_done(
         reply.write(out);
         return Ok(());
     }
-    ctx.service::<Replication>().ask_for_acks();
+    // A shutdown has asked already, and its offset is about to be saved.
+    if !engine.conditions().contains(Conditions::SHUTTING_DOWN) {
+        ctx.service::<Replication>().ask_for_acks();
+    }
     let counted = engine.count_as_blocked();
     ctx.defer(async move {
         let (replication, _counted) = (engine.service::<Replication>(), counted);

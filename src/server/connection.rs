@@ -111,7 +111,9 @@ impl Connection {
                 return None;
             }
             self.publish();
-            self.wait_until_durable().await;
+            if !self.wait_until_durable().await {
+                return None;
+            }
             if self.session.client.is_closed() {
                 self.send_what_fits().await;
                 return None;
@@ -280,21 +282,20 @@ impl Connection {
 
     fn collect_mail(&mut self) {
         if self.session.client.has_mail() {
-            self.session.client.collect_mail(&mut self.output.outgoing_mut().bytes);
+            self.session.collect_mail(&mut self.output.outgoing_mut().bytes);
         }
         if self.peer == Peer::Gone {
             self.forget_output();
         }
     }
 
-    async fn wait_until_durable(&mut self) {
+    /// Returns false if the output must never be sent.
+    async fn wait_until_durable(&mut self) -> bool {
         if self.session.journaled != self.replied_at {
             self.replied_at = self.session.journaled;
             self.engine.journal.before_reply(self.replied_at);
         }
-        if self.unsent() > 0 {
-            self.engine.journal.barrier.pass(self.replied_at.log).await;
-        }
+        self.unsent() == 0 || self.session.until_output_is_safe().await
     }
 
     /// Sends, resumes and receives what it can. Ready once the main loop has something to do.

@@ -111,9 +111,6 @@ fn readiness(engine: &Engine) -> Result<(), &'static str> {
     match engine.conditions() {
         conditions if conditions.contains(Conditions::SHUTTING_DOWN) => Err("shutting down"),
         conditions if conditions.contains(Conditions::LOADING) => Err("loading"),
-        _ if !engine.services().all(|service| service.is_ready()) => {
-            Err("waiting for the first sync")
-        }
-        _ => Ok(()),
+        _ => engine.services().try_for_each(|service| service.readiness()),
     }
 }

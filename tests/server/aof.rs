@@ -232,20 +232,18 @@ fn damage_stops_start_up_and_nothing_is_touched() {
 
 #[test]
 fn a_full_disk_refuses_writes_until_it_has_room() {
-    for policy in ["everysec", "always"] {
+    for policy in ["no", "everysec", "always"] {
         let mut server = logging(policy);
         let (mut writer, mut other) = (server.client(), server.client());
-        writer.check("SET a 1");
+        other.check("SET a 1");
         server.limit_file_size(Some(100_000));
         writer.send_args(&["SET", "big", &"x".repeat(200_000)]);
         other.await_info("aof_last_write_status", "err");
         other.check("SET a 2 -> -MISCONF Errors writing to the AOF file: ...\nGET a -> \"1\"");
-        other.check("WAIT 1 1 -> 0");
-        if policy == "always" {
-            writer.socket().set_nonblocking(true).unwrap();
-            assert!(writer.try_receive().is_err(), "a reply came before its sync");
-            writer.socket().set_nonblocking(false).unwrap();
-        }
+        other.check("WAIT 1 1 -> 0\nPING -> -MISCONF Errors writing to the AOF file: ...");
+        writer.socket().set_nonblocking(true).unwrap();
+        assert!(writer.try_receive().is_err(), "a reply came before its write");
+        writer.socket().set_nonblocking(false).unwrap();
         server.limit_file_size(None);
         writer.check("-> OK");
         other.eventually("SET b 1 -> OK");
@@ -261,7 +259,10 @@ fn a_rewrite_does_not_give_up_a_log_that_only_lacks_room() {
     std::os::unix::fs::symlink("/dev/full", part(&server, "2.incr.aof")).unwrap();
     server.restart_with(&ON);
     let mut client = server.client();
-    client.check("INCR a -> 2\nBGREWRITEAOF");
+    let mut writer = server.client();
+    writer.send("INCR a");
+    client.await_info("aof_last_write_status", "err");
+    client.check("BGREWRITEAOF");
     client.await_info("aof_last_bgrewrite_status", "err");
     assert!(client.info_number("aof_buffer_length") > 0);
 }
@@ -271,8 +272,11 @@ fn a_rewrite_replaces_a_log_that_can_grow_no_further() {
     let mut server = logging("everysec");
     let mut client = server.client();
     server.limit_file_size(Some(100_000));
-    client.call_args(&["SET", "big", &"x".repeat(200_000)]);
+    let mut writer = server.client();
+    writer.send_args(&["SET", "big", &"x".repeat(200_000)]);
+    client.await_info("aof_last_write_status", "err");
     client.check("SET a 1 -> -MISCONF...\nBGREWRITEAOF");
+    writer.check("-> OK");
     client.eventually("SET a 1 -> OK");
     server.restart();
     server.client().check("DBSIZE -> 2");
@@ -351,4 +355,16 @@ fn waitaof_ends_when_the_log_is_turned_off() {
     admin.await_info("blocked_clients", 1);
     admin.check("CONFIG SET appendonly no");
     waiter.check("-> -ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.");
+}
+
+#[test]
+fn a_logged_command_that_fails_can_stop_start_up() {
+    let mut server = with_increments(&[&format!(
+        "{}{MULTI}{INCR_A}*1\r\n$4\r\nEXEC\r\n",
+        SET_A.replace("\n1\r", "\nx\r")
+    )]);
+    let log = server.fail_to_start(&[&ON[..], &["--propagation-error-behavior", "panic"]].concat());
+    assert!(log.contains("incr fails, and propagation-error-behavior is panic"), "{log}");
+    server.restart_with(&ON);
+    assert!(server.log().contains("A logged incr failed"));
 }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::commands::FAMILIES;
 use crate::config::Config;
-use crate::engine::{CommandTable, Engine, Feeds, Sink};
+use crate::engine::{CommandTable, Engine, Feeds, Sink, Unit};
 use crate::protocol::Discard;
 
 /// Keeps the journal's words, without their framing.
@@ -14,7 +14,8 @@ use crate::protocol::Discard;
 struct Words(Mutex<Vec<String>>);
 
 impl Sink for Words {
-    fn append(&self, unit: &[u8]) -> u64 {
+    fn append(&self, unit: Unit<'_>) -> u64 {
+        let Unit::Small(unit) = unit else { unreachable!("these tests write little") };
         let words =
             str::from_utf8(unit).unwrap().lines().filter(|line| !line.starts_with(['*', '$']));
         self.0.lock().extend(words.map(String::from));

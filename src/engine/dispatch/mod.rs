@@ -74,17 +74,17 @@ impl Runner<'_> {
 
     /// Runs a command from the log or the primary as one unit. Every turn must be held.
     ///
-    /// Returns an error if the command is unknown or fails, which a sound stream never causes.
-    pub fn replay(&mut self, args: Args) -> Result {
-        let command = self.engine.commands().resolve(args)?;
+    /// Returns the commands that failed, those of an EXEC included. A sound stream causes none.
+    pub fn replay(&mut self, command: &'static Command, args: Args) -> Vec<(&'static str, Error)> {
         self.start_unit();
         self.session.last_command = Some(command);
         if self.must_queue(command) {
-            return self.session.queue(command, args, Reach::NOTHING);
+            let refusal = self.session.queue(command, args, Reach::NOTHING).err();
+            return Vec::from_iter(refusal.map(|error| (command.name, error)));
         }
-        let result = self.call(command, args, &mut Discard);
+        _ = self.call(command, args, &mut Discard);
         self.end_unit();
-        result
+        std::mem::take(&mut self.session.replay_failures)
     }
 
     fn suspend_until_unpaused(&mut self, flags: Flags) {
@@ -115,7 +115,7 @@ impl Runner<'_> {
         self.start_unit();
         // With the turns held, whatever was pushed before this command is sent before its reply.
         if self.session.client.has_mail() {
-            self.session.client.collect_mail(&mut out.outgoing_mut().bytes);
+            self.session.collect_mail(&mut out.outgoing_mut().bytes);
         }
         let reply_start = out.outgoing().bytes.len();
         let cluster = self.engine.cluster.get();

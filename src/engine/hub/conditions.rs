@@ -14,13 +14,15 @@ use crate::protocol::{Error, Result};
 
 bitflags! {
     /// In the order that they are checked.
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Conditions: u32 {
         /// Writes are refused.
         const SNAPSHOT_FAILED = 1 << 0;
         const LOG_FAILED = 1 << 1;
         const TOO_FEW_REPLICAS = 1 << 2;
         const READ_ONLY = 1 << 3;
+        /// So are reads of what unconfirmed writes have changed.
+        const TOO_FEW_IN_SYNC = 1 << 15;
         /// Commands without the flag of the same name are refused.
         const STALE = 1 << 4;
         const LOADING = 1 << 5;
@@ -60,7 +62,9 @@ impl Conditions {
     /// Whether the server may remove keys of its own accord.
     #[inline]
     pub fn allows_removal(self) -> bool {
-        !self.intersects(Self::HOLDING_WRITES | Self::REPLICA | Self::LOADING)
+        // A removal that could not be made safe would hold up the reader that set it off.
+        let unsafe_writes = Self::LOG_FAILED | Self::TOO_FEW_IN_SYNC;
+        !self.intersects(Self::HOLDING_WRITES | Self::REPLICA | Self::LOADING | unsafe_writes)
     }
 
     pub(in crate::engine) fn holds_back(self, flags: Flags) -> bool {
@@ -71,8 +75,9 @@ impl Conditions {
     /// Those of the conditions that refuse a command with these flags.
     pub(in crate::engine) fn refusing(self, flags: Flags) -> Self {
         let mut refusing = Self::empty();
-        let no_writes =
-            Self::SNAPSHOT_FAILED | Self::LOG_FAILED | Self::TOO_FEW_REPLICAS | Self::READ_ONLY;
+        let no_disk = Self::SNAPSHOT_FAILED | Self::LOG_FAILED;
+        let no_writes = Self::TOO_FEW_REPLICAS | Self::TOO_FEW_IN_SYNC | Self::READ_ONLY;
+        refusing.set(no_disk, flags.intersects(Flags::WRITE | Flags::HEALTH_CHECK));
         refusing.set(no_writes, flags.contains(Flags::WRITE));
         refusing.set(Self::STALE, !flags.contains(Flags::STALE));
         refusing.set(Self::LOADING, !flags.contains(Flags::LOADING));

@@ -1,4 +1,4 @@
-//! Holds back all output, to every client, until the log is safe up to a given offset.
+//! Holds back all output that shows data, to every client, until the log is safe up to a given offset.
 //!
 //! Readers wait too: a client must not learn of a write that a crash could still undo.
 
@@ -65,7 +65,8 @@ impl Barrier {
         }
     }
 
-    fn clear(&self, offset: u64) {
+    /// Lets through the writes up to `offset`, although they may not be synced.
+    pub fn clear(&self, offset: u64) {
         self.cleared.fetch_max(offset, AcqRel);
         self.advanced.notify_waiters();
     }

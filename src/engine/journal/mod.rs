@@ -3,10 +3,13 @@
 //! A unit drafts its records privately and appends them in one piece before it gives up its
 //! turns. Units that touch the same key therefore appear in the order that they ran, and a unit
 //! of several records is wrapped in MULTI and EXEC. With no sink attached, nothing is drafted.
+//!
+//! Replies wait at the [`barrier`] for the log, and at the [`quorum`] for synchronous replicas.
 
 mod barrier;
+mod draft;
+mod quorum;
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +18,10 @@ use bitflags::bitflags;
 use parking_lot::Mutex;
 
 use self::barrier::Barrier;
-use crate::protocol::encode_request;
+pub(super) use self::draft::Draft;
+pub use self::draft::Unit;
+pub use self::quorum::Doubts;
+use self::quorum::Quorum;
 
 bitflags! {
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,7 +41,7 @@ pub struct Offsets {
 /// Where a feed goes: the append-only file, or the replication backlog.
 pub trait Sink: Send + Sync {
     /// Takes one whole unit and returns the offset of its end. Shards are waiting: never block.
-    fn append(&self, unit: &[u8]) -> u64;
+    fn append(&self, unit: Unit<'_>) -> u64;
 
     /// Called with no turn held, before replies go to a client whose last write ended at `offset`.
     fn before_reply(&self, _offset: u64) {}
@@ -44,77 +50,10 @@ pub trait Sink: Send + Sync {
     fn buffered_bytes(&self) -> u64;
 }
 
-/// The records of the unit in progress.
-#[derive(Default)]
-pub(super) struct Draft {
-    bytes: Vec<u8>,
-    records: Vec<Record>,
-}
-
-struct Record {
-    db: usize,
-    feeds: Feeds,
-    bytes: Range<usize>,
-}
-
-impl Draft {
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.records.len()
-    }
-
-    pub fn add(&mut self, db: usize, feeds: Feeds, args: &[impl AsRef<[u8]>]) {
-        let start = self.bytes.len();
-        encode_request(&mut self.bytes, args);
-        self.records.push(Record { db, feeds, bytes: start..self.bytes.len() });
-    }
-
-    pub fn truncate(&mut self, len: usize) {
-        const KEPT_BYTES: usize = 4096;
-        self.records.truncate(len);
-        self.bytes.truncate(self.records.last().map_or(0, |last| last.bytes.end));
-        if self.bytes.capacity() > KEPT_BYTES && len == 0 {
-            *self = Self::default();
-        }
-    }
-}
-
 struct Feed {
     sink: Arc<dyn Sink>,
     selected_db: Option<usize>,
     end: u64,
-}
-
-impl Feed {
-    fn append(&mut self, feed: Feeds, draft: &Draft) -> Option<u64> {
-        if let [only] = &draft.records[..]
-            && only.feeds.contains(feed)
-            && self.selected_db == Some(only.db)
-        {
-            return Some(self.sink.append(&draft.bytes));
-        }
-        let records = || draft.records.iter().filter(|record| record.feeds.contains(feed));
-        let is_transaction = records().nth(1).is_some();
-        let mut unit = Vec::with_capacity(draft.bytes.len() + 64);
-        self.select(records().next()?.db, &mut unit);
-        if is_transaction {
-            encode_request(&mut unit, &["MULTI"]);
-        }
-        for record in records() {
-            self.select(record.db, &mut unit);
-            unit.extend_from_slice(&draft.bytes[record.bytes.clone()]);
-        }
-        if is_transaction {
-            encode_request(&mut unit, &["EXEC"]);
-        }
-        Some(self.sink.append(&unit))
-    }
-
-    fn select(&mut self, db: usize, unit: &mut Vec<u8>) {
-        if self.selected_db.replace(db) != Some(db) {
-            encode_request(unit, &["SELECT", itoa::Buffer::new().format(db)]);
-        }
-    }
 }
 
 #[derive(Default)]
@@ -123,6 +62,7 @@ pub struct Journal {
     log: Mutex<Option<Feed>>,
     replicas: Mutex<Option<Feed>>,
     pub barrier: Barrier,
+    pub quorum: Quorum,
 }
 
 impl Journal {
@@ -149,6 +89,11 @@ impl Journal {
         Offsets { log: end(Feeds::LOG), replicas: end(Feeds::REPLICAS) }
     }
 
+    /// The database that a feed's next record will be for, unless it starts with a SELECT.
+    pub fn selected_db(&self, feed: Feeds) -> Option<usize> {
+        self.slot(feed).lock().as_ref()?.selected_db
+    }
+
     /// See [`Sink::before_reply`].
     pub fn before_reply(&self, offsets: Offsets) {
         for (feed, offset) in [(Feeds::LOG, offsets.log), (Feeds::REPLICAS, offsets.replicas)] {
@@ -164,15 +109,19 @@ impl Journal {
             .sum()
     }
 
-    pub(super) fn append(&self, draft: &Draft, offsets: &mut Offsets) {
+    pub(super) fn append(&self, draft: &mut Draft, offsets: &mut Offsets) {
+        draft.finish();
         for (feed, offset) in
             [(Feeds::LOG, &mut offsets.log), (Feeds::REPLICAS, &mut offsets.replicas)]
         {
             if self.attached().contains(feed)
-                && let Some(attached) = &mut *self.slot(feed).lock()
-                && let Some(end) = attached.append(feed, draft)
+                && let Some(Feed { sink, selected_db, end }) = &mut *self.slot(feed).lock()
+                && let Some(new_end) = draft.send(feed, selected_db, |unit| sink.append(unit))
             {
-                (attached.end, *offset) = (end, end);
+                (*end, *offset) = (new_end, new_end);
+                if feed == Feeds::REPLICAS && self.quorum.is_on() && draft.has_changes() {
+                    self.quorum.require(new_end);
+                }
             }
         }
     }
@@ -191,8 +140,11 @@ mod tests {
     use super::*;
 
     impl Sink for Mutex<Vec<u8>> {
-        fn append(&self, unit: &[u8]) -> u64 {
-            self.lock().extend_from_slice(unit);
+        fn append(&self, unit: Unit<'_>) -> u64 {
+            match unit {
+                Unit::Small(bytes) => self.lock().extend_from_slice(bytes),
+                Unit::Large(pieces) => self.lock().extend(pieces.concat()),
+            }
             self.buffered_bytes()
         }
 
@@ -201,23 +153,51 @@ mod tests {
         }
     }
 
+    /// A journal, and what its log and its replicas have been sent.
+    fn attached() -> (Journal, [Arc<Mutex<Vec<u8>>>; 2]) {
+        let (journal, sinks) =
+            (Journal::default(), [(); 2].map(|()| Arc::<Mutex<Vec<u8>>>::default()));
+        journal.attach(Feeds::LOG, Some(sinks[0].clone()));
+        journal.attach(Feeds::REPLICAS, Some(sinks[1].clone()));
+        (journal, sinks)
+    }
+
+    fn append(journal: &Journal, unit: &[(usize, Feeds, &str)]) {
+        let mut draft = Draft::default();
+        unit.iter().for_each(|&(db, feeds, name)| draft.add(db, feeds, &[name]));
+        journal.append(&mut draft, &mut Offsets::default());
+    }
+
     #[test]
     fn each_feed_gets_its_own_selects_and_transactions() {
-        let journal = Journal::default();
-        let (log, replicas) = (Arc::new(Mutex::new(Vec::new())), Arc::new(Mutex::new(Vec::new())));
-        journal.attach(Feeds::LOG, Some(log.clone()));
-        journal.attach(Feeds::REPLICAS, Some(replicas.clone()));
-        for unit in [&[(0, Feeds::all(), "A"), (1, Feeds::LOG, "B")][..], &[(1, Feeds::all(), "C")]]
-        {
-            let mut draft = Draft::default();
-            unit.iter().for_each(|&(db, feeds, name)| draft.add(db, feeds, &[name]));
-            journal.append(&draft, &mut Offsets::default());
+        for first in ["A".into(), "A".repeat(1 << 20)] {
+            let ((journal, sinks), all) = (attached(), Feeds::all());
+            append(&journal, &[(0, all, &first), (1, Feeds::LOG, "B")]);
+            append(&journal, &[(1, all, &first)]);
+            append(
+                &journal,
+                &[(1, all, &first), (1, all, "C"), (1, Feeds::LOG, "D"), (1, all, "E")],
+            );
+            let words = sinks.map(|sink| {
+                let text = String::from_utf8(sink.lock().clone()).unwrap().replace(&first, "A");
+                text.lines()
+                    .filter(|line| !line.starts_with(['*', '$']))
+                    .collect::<Vec<_>>()
+                    .join(" ")
+            });
+            assert_eq!(words[0], "SELECT 0 MULTI A SELECT 1 B EXEC A MULTI A C D E EXEC");
+            assert_eq!(words[1], "SELECT 0 A SELECT 1 A MULTI A C E EXEC");
         }
-        let words = |sink: &Mutex<Vec<u8>>| {
-            let text = String::from_utf8(sink.lock().clone()).unwrap();
-            text.lines().filter(|line| !line.starts_with(['*', '$'])).collect::<Vec<_>>().join(" ")
-        };
-        assert_eq!(words(&log), "SELECT 0 MULTI A SELECT 1 B EXEC C");
-        assert_eq!(words(&replicas), "SELECT 0 A SELECT 1 C");
+    }
+
+    #[test]
+    fn only_changes_need_confirming() {
+        let (journal, _) = attached();
+        journal.quorum.turn_on(0);
+        append(&journal, &[(0, Feeds::REPLICAS, "publish")]);
+        append(&journal, &[(0, Feeds::LOG, "SET")]);
+        assert!(!journal.quorum.is_holding());
+        append(&journal, &[(0, Feeds::REPLICAS, "PUBLISH"), (0, Feeds::all(), "SET")]);
+        assert_eq!(journal.quorum.required(), journal.offsets().replicas);
     }
 }

@@ -3,6 +3,7 @@
 //! Dropping a session withdraws everything that it registered elsewhere.
 
 mod effects;
+mod exposure;
 mod subscriptions;
 mod suspension;
 mod tracking;
@@ -12,6 +13,8 @@ mod watch;
 use std::sync::Arc;
 
 pub(super) use self::effects::{Author, Effects, Message, Notice};
+pub(super) use self::exposure::Awaits;
+use self::exposure::Exposure;
 use self::subscriptions::Subscriptions;
 pub use self::suspension::{Cause, Link, Socket, Suspension};
 use self::tracking::ReadTracking;
@@ -60,6 +63,9 @@ pub struct Session {
     pub journaled: Offsets,
     /// Those of the running request that have allocations of their own, which a value may share.
     pub large_arguments: Vec<Shared<Vec<u8>>>,
+    pub(super) exposure: Exposure,
+    /// The commands that have failed in the unit being replayed, by name.
+    pub(super) replay_failures: Vec<(&'static str, Error)>,
     pub(super) engine: Arc<Engine>,
     /// `None` is unrestricted.
     pub(super) user: Option<Arc<dyn User>>,
@@ -115,6 +121,8 @@ impl Session {
             suspension: None,
             journaled: Offsets::default(),
             large_arguments: Vec::new(),
+            exposure: Exposure::none(engine.journal.quorum.epoch()),
+            replay_failures: Vec::new(),
             engine: engine.clone(),
             user: None,
             watch: None,
@@ -234,6 +242,7 @@ impl Session {
         // Mail is held when another client's unit has run this one's command, and written for it.
         if self.client.release_mail() {
             self.journaled = self.engine.journal.offsets();
+            self.expose_to_others();
         }
         self.note_activity();
     }

@@ -96,7 +96,7 @@ impl Ctx<'_> {
         let started = self.tick;
         let outer =
             mem::replace(&mut self.call, Call { command: Some(command), ..Call::default() });
-        let result = handler(self, args, out);
+        let result = self.expose(command, args).and_then(|()| handler(self, args, out));
         debug_assert!(
             result.is_err() || !self.call.has_unsettled_edit,
             "{} left an edit unsettled",
@@ -111,7 +111,7 @@ impl Ctx<'_> {
         if !call.is_blocked {
             self.account(command, args, self.tick.nanos_since(started));
             if let Err(error) = &result {
-                self.account_failure(command, (!call.is_error_counted).then_some(error));
+                self.account_failure(command, error, call.is_error_counted);
             }
         }
         if self.session.tracking.is_on() && self.origin != Origin::Wakeup {
@@ -140,10 +140,15 @@ impl Ctx<'_> {
     }
 
     #[cold]
-    fn account_failure(&mut self, command: &'static Command, uncounted: Option<&Error>) {
+    fn account_failure(&mut self, command: &'static Command, error: &Error, is_counted: bool) {
+        if self.is_replaying() && self.origin != Origin::Script {
+            self.session.replay_failures.push((command.name, error.clone()));
+        }
         if self.session.role != Role::Log {
             self.count(Count::Failure(command));
-            uncounted.inspect(|error| self.count_error(error));
+            if !is_counted {
+                self.count_error(error);
+            }
         }
     }
 

@@ -175,7 +175,7 @@ impl Ctx<'_> {
         session.effects.changes = 0;
         // The journal goes first, so that nobody hears of a change before the log's barrier does.
         if session.effects.journal.len() > 0 {
-            self.engine.journal.append(&session.effects.journal, &mut session.journaled);
+            self.engine.journal.append(&mut session.effects.journal, &mut session.journaled);
             session.effects.journal.truncate(0);
         }
         self.publish_tallies();

@@ -6,6 +6,7 @@
 //! | [`call`] | running one command, and accounting for it |
 //! | [`door`], [`edit`], [`databases`], [`expiry`] | reading and changing keys |
 //! | [`effects`], [`tracking`], [`tally`] | telling others of it |
+//! | [`exposure`] | making replies wait until what they show is safe |
 //! | [`cluster`] | what cluster mode adds |
 //! | [`undo`], [`trial`] | taking it back; taking more turns, or starting again |
 //! | [`block`], [`transaction`] | waiting for a key; WATCH and EXEC |
@@ -20,6 +21,7 @@ mod door;
 mod edit;
 mod effects;
 mod expiry;
+mod exposure;
 mod tally;
 mod tracking;
 mod transaction;

@@ -4,7 +4,7 @@ use super::{Ctx, Origin};
 use crate::engine::client::Role;
 use crate::engine::command::Command;
 use crate::engine::hub::Conditions;
-use crate::engine::session::Transaction;
+use crate::engine::session::{Awaits, Transaction};
 use crate::engine::shard::DbKey;
 use crate::keyspace::Entry;
 use crate::protocol::{Args, Discard, Error, Reply, Result};
@@ -88,6 +88,9 @@ impl Ctx<'_> {
     ) -> Result {
         if let Some(command) = transaction.irreversible.filter(|_| exec.rolls_back) {
             return Err(Error::other(format_args!("'{}' cannot be rolled back", command.name)));
+        }
+        if has_tripped || !exec.conditions.is_empty() {
+            self.session.expose(Awaits::LogAndReplicas);
         }
         if has_tripped || !self.meets(&exec.conditions)? {
             out.null_array();

@@ -33,8 +33,9 @@ impl Engine {
 
     /// Returns whether there was a shutdown to abort.
     pub fn abort_shutdown(&self) -> bool {
+        let was_under_way = self.conditions().contains(Conditions::SHUTTING_DOWN);
         self.lifecycle.aborted.notify_waiters();
-        self.conditions().contains(Conditions::SHUTTING_DOWN)
+        was_under_way
     }
 
     /// Waits until a shutdown has succeeded.

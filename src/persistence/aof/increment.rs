@@ -13,11 +13,12 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::manifest::Part;
 use crate::config::Fsync;
-use crate::engine::{Conditions, Engine, Sink};
+use crate::engine::{Conditions, Engine, Sink, Unit};
 use crate::protocol::Error;
 
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
@@ -43,15 +44,62 @@ struct Health {
     is_closed: bool,
 }
 
+/// Units on their way to the file: pieces that are shared with the journal, then copied bytes.
+#[derive(Default)]
+struct Buffer {
+    pieces: Vec<Bytes>,
+    tail: Vec<u8>,
+    len: usize,
+}
+
+impl Buffer {
+    /// Returns the unit's length.
+    fn push(&mut self, unit: Unit<'_>) -> usize {
+        const MIN_SHARED_BYTES: usize = 32 * 1024;
+        let before = self.len;
+        match unit {
+            Unit::Small(bytes) => {
+                self.tail.extend_from_slice(bytes);
+                self.len += bytes.len();
+            }
+            Unit::Large(pieces) => {
+                for piece in pieces {
+                    if piece.len() < MIN_SHARED_BYTES {
+                        self.tail.extend_from_slice(piece);
+                    } else {
+                        self.pieces.extend([mem::take(&mut self.tail).into(), piece.clone()]);
+                    }
+                    self.len += piece.len();
+                }
+            }
+        }
+        self.len - before
+    }
+
+    fn write_at(&self, file: &File, mut position: u64) -> io::Result<()> {
+        for piece in self.pieces.iter().map(|piece| &piece[..]).chain([&self.tail[..]]) {
+            file.write_all_at(piece, position)?;
+            position += piece.len() as u64;
+        }
+        Ok(())
+    }
+
+    fn clear(&mut self) {
+        (self.pieces, self.len) = (Vec::new(), 0);
+        self.tail.clear();
+        self.tail.shrink_to(2 * LARGE_BUFFER_BYTES);
+    }
+}
+
 pub struct Increment {
     pub part: Part,
     engine: Arc<Engine>,
     file: File,
     /// The offset of the first unit, and its position in the file.
     origin: (u64, u64),
-    appended: Mutex<Vec<u8>>,
+    appended: Mutex<Buffer>,
     /// Taken from `appended`, and kept until a write succeeds. Its lock orders the writes.
-    writing: Mutex<Vec<u8>>,
+    writing: Mutex<Buffer>,
     appended_to: AtomicU64,
     written_to: AtomicU64,
     /// Its lock orders the syncs, of which only the first would hear of a failure.
@@ -81,7 +129,7 @@ impl Increment {
             written_to: offset.into(),
             synced_to: offset.into(),
             holds_replies: false.into(),
-            is_failing: false.into(),
+            is_failing: (standing == Standing::AfterGap).into(),
             health: Mutex::new(Health { standing, is_closed: false }),
             syncer: OnceLock::new(),
         });
@@ -174,18 +222,17 @@ impl Increment {
         while let offset = self.written_to.load(Acquire)
             && offset < goal
         {
-            if writing.is_empty() {
+            if writing.len == 0 {
                 mem::swap(&mut *writing, &mut *self.appended.lock());
             }
-            if let Err(error) = self.file.write_all_at(&writing, self.position_of(offset)) {
+            if let Err(error) = writing.write_at(&self.file, self.position_of(offset)) {
                 // If this fails too, the next try overwrites the fragment, or start-up cuts it.
                 _ = self.file.set_len(self.position_of(offset));
                 self.fail(&error, false);
                 return Err(error);
             }
-            self.written_to.store(offset + writing.len() as u64, Release);
+            self.written_to.store(offset + writing.len as u64, Release);
             writing.clear();
-            writing.shrink_to(2 * LARGE_BUFFER_BYTES);
         }
         Ok(())
     }
@@ -200,6 +247,10 @@ impl Increment {
             tracing::error!("Refusing writes: {}: {error}", self.part.name.display());
             let refusal = format!("MISCONF Errors writing to the AOF file: {error}");
             self.engine.gate.refuse(Conditions::LOG_FAILED, Error::new(refusal));
+            // Clients whose writes were acknowledged before must not be held with the others.
+            if !self.holds_replies.load(Relaxed) {
+                self.engine.journal.barrier.clear(self.written_to.load(Acquire));
+            }
             self.engine.journal.barrier.set_stalled(true);
         }
     }
@@ -210,6 +261,10 @@ impl Increment {
             self.is_failing.store(false, Relaxed);
             if self.engine.conditions().contains(Conditions::LOG_FAILED) {
                 tracing::warn!("The append-only file can be written again");
+                // A log that is still starting has reached nothing, and holds nobody.
+                if !self.holds_replies.load(Relaxed) {
+                    self.engine.journal.barrier.clear(self.written_to.load(Acquire));
+                }
                 self.engine.journal.barrier.set_stalled(false);
                 self.engine.gate.lift(Conditions::LOG_FAILED);
             }
@@ -226,29 +281,30 @@ impl Increment {
 }
 
 impl Sink for Increment {
-    fn append(&self, unit: &[u8]) -> u64 {
+    fn append(&self, unit: Unit<'_>) -> u64 {
         let mut appended = self.appended.lock();
-        appended.extend_from_slice(unit);
-        let end = self.appended_to.load(Relaxed) + unit.len() as u64;
+        let end = self.appended_to.load(Relaxed) + appended.push(unit) as u64;
         self.appended_to.store(end, Release);
         let holds_replies = self.holds_replies.load(Relaxed);
         if holds_replies {
             self.engine.journal.barrier.require(end);
         }
-        if (holds_replies || appended.len() > LARGE_BUFFER_BYTES) && !self.is_failing.load(Relaxed)
-        {
+        if (holds_replies || appended.len > LARGE_BUFFER_BYTES) && !self.is_failing.load(Relaxed) {
             self.wake();
         }
         end
     }
 
     /// The write is what lets a reply outlive a crash of the process. Its wait is also what keeps
-    /// clients from filling the buffer faster than the disk takes it.
+    /// clients from filling the buffer faster than the disk takes it. While the log is failing, the
+    /// reply waits at the barrier instead, whatever the policy.
     fn before_reply(&self, offset: u64) {
         let unwritten_bytes = offset.saturating_sub(self.written_to.load(Acquire));
         let left_to_syncer = if self.holds_replies.load(Relaxed) { LARGE_BUFFER_BYTES } else { 0 };
-        if unwritten_bytes > left_to_syncer as u64 && !self.is_failing.load(Relaxed) {
-            _ = self.write();
+        let is_due = unwritten_bytes > left_to_syncer as u64;
+        let is_failing = || self.is_failing.load(Relaxed);
+        if (is_due && !is_failing() && self.write().is_err()) || is_failing() {
+            self.engine.journal.barrier.require(offset);
         }
     }
 

@@ -27,9 +27,10 @@ pub use self::reader::LogReader;
 pub use self::replay::{Visitor, load, walk};
 use self::store::Store;
 use super::files::{Context, Draft, Lock};
+use super::position::Position;
 use super::snapshot::{Cancel, Permit, Snapshot, WhenBehind};
 use crate::config::Config;
-use crate::engine::{Conditions, Ctx, Engine, Feeds, Sink};
+use crate::engine::{Conditions, Ctx, Engine, Feeds, Sink, Unit};
 
 #[derive(Default)]
 pub struct Aof {
@@ -94,6 +95,13 @@ impl Aof {
 
     pub fn sync(&self) -> io::Result<()> {
         self.open().map_or(Ok(()), |open| open.sync().about(&open.part.name))
+    }
+
+    /// Ends the log with the position of its data. It is sound and synced, and every turn is held.
+    pub fn annotate(&self, position: &Position) -> io::Result<()> {
+        let line = position.annotation(self.sizes().current_bytes);
+        self.open().inspect(|open| _ = open.append(Unit::Small(line.as_bytes())));
+        self.sync()
     }
 
     pub fn follow_policy(&self) {

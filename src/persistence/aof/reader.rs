@@ -49,6 +49,8 @@ pub struct LogReader<R> {
     /// Where the last command that was outside a transaction, or that ended one, ended.
     whole_bytes: u64,
     is_in_transaction: bool,
+    /// The last record, with its offset, if that is an annotation.
+    annotation: Option<(u64, Vec<u8>)>,
     line: Vec<u8>,
     bytes: Vec<u8>,
     words: Vec<Range<usize>>,
@@ -57,13 +59,27 @@ pub struct LogReader<R> {
 impl<R: BufRead> LogReader<R> {
     /// `offset` is where in its file the input starts.
     pub fn new(input: R, offset: u64) -> Self {
-        let (line, bytes, words) = Default::default();
-        Self { input, offset, whole_bytes: offset, is_in_transaction: false, line, bytes, words }
+        let (annotation, line, bytes, words) = Default::default();
+        Self {
+            input,
+            offset,
+            whole_bytes: offset,
+            is_in_transaction: false,
+            annotation,
+            line,
+            bytes,
+            words,
+        }
     }
 
     /// At the end, the file is torn if it is longer than this.
     pub fn whole_bytes(&self) -> u64 {
         self.whole_bytes
+    }
+
+    /// The annotation that the whole records end with, if they do, and its offset.
+    pub fn last_annotation(self) -> Option<(u64, Vec<u8>)> {
+        self.annotation.filter(|_| !self.is_in_transaction)
     }
 
     /// Moves to the next command and returns its offset, or `None` if there is no whole one.
@@ -89,6 +105,7 @@ impl<R: BufRead> LogReader<R> {
             if !self.is_in_transaction {
                 self.whole_bytes = self.offset;
             }
+            self.annotation = self.words.is_empty().then(|| (start, self.line.clone()));
             if !self.words.is_empty() {
                 return Ok(Some(start));
             }

@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 
 use super::reader::{LogReader, len_before_zeros};
 use super::store::Store;
+use crate::config::OnReplayError;
 use crate::engine::Runner;
 use crate::engine::kit::args;
 use crate::persistence::dataset::{Dataset, Expired};
 use crate::persistence::files::{Context, Draft, invalid};
+use crate::persistence::position::Position;
 use crate::persistence::progress::{Progress, READ_BUFFER_BYTES};
 use crate::persistence::rdb::{self, Damage};
 use crate::protocol::Args;
@@ -25,6 +27,9 @@ pub trait Visitor {
     fn snapshot(&mut self, input: &mut dyn BufRead) -> io::Result<()>;
 
     fn command(&mut self, args: Args) -> Result<(), String>;
+
+    /// Hears of an annotation at `offset` that is the file's last whole record.
+    fn last_annotation(&mut self, _offset: u64, _line: &[u8]) {}
 }
 
 /// The size of a file, and how much of it is whole. They differ if it is torn.
@@ -55,19 +60,30 @@ pub fn walk(path: &Path, progress: &Progress, visitor: &mut dyn Visitor) -> io::
     while let Some(offset) = log.advance()? {
         visitor.command(&log.args()).map_err(|cause| Damage::new(offset, cause))?;
     }
-    Ok(Walked { whole_bytes: log.whole_bytes(), file_bytes })
+    let whole_bytes = log.whole_bytes();
+    if let Some((offset, line)) = log.last_annotation() {
+        visitor.last_annotation(offset, &line);
+    }
+    Ok(Walked { whole_bytes, file_bytes })
 }
 
-/// Replays the log, and returns whether there is one. `runner` is a session of the log's own, and
+/// What replaying a log has shown.
+pub struct Replayed {
+    pub position: Option<Position>,
+}
+
+/// Replays the log, if there is one. `runner` is a session of the log's own, and
 /// holds every turn. No file is changed unless all of them load.
-pub fn load(runner: &mut Runner, progress: &Progress) -> io::Result<bool> {
+pub fn load(runner: &mut Runner, progress: &Progress) -> io::Result<Option<Replayed>> {
     let paths = paths(runner)?;
     progress.begin(&paths);
-    let mut replayer = Replayer { runner, commands: 0, failures: 0 };
+    let mut replayer =
+        Replayer { runner, commands: 0, failures: 0, earlier_bytes: 0, position: None };
     for (index, path) in paths.iter().enumerate() {
         replayer.runner.session.db = 0;
         let walked = walk(path, progress, &mut replayer).about(path)?;
         replayer.runner.session.discard_transaction();
+        replayer.earlier_bytes += walked.whole_bytes;
         let torn = |why| Err(Damage::new(walked.whole_bytes, why)).about(path);
         match walked.torn_bytes() {
             0 => {}
@@ -81,7 +97,8 @@ pub fn load(runner: &mut Runner, progress: &Progress) -> io::Result<bool> {
     if replayer.failures > 0 {
         tracing::warn!("{} of the append-only file's commands failed", replayer.failures);
     }
-    Ok(!paths.is_empty())
+    let position = replayer.position.filter(|_| replayer.failures == 0);
+    Ok((!paths.is_empty()).then_some(Replayed { position }))
 }
 
 /// The files to replay: those of the manifest, or else the single one of Redis 6 and earlier.
@@ -125,6 +142,10 @@ struct Replayer<'c, 'e> {
     runner: &'c mut Runner<'e>,
     commands: u64,
     failures: u64,
+    /// The size of the files before the present one.
+    earlier_bytes: u64,
+    /// What the last record so far says.
+    position: Option<Position>,
 }
 
 impl Replayer<'_, '_> {
@@ -139,15 +160,17 @@ impl Visitor for Replayer<'_, '_> {
         if self.commands > 0 {
             return Err(invalid("a snapshot follows commands"));
         }
+        self.position = None;
         self.runner.release();
         let dataset = Dataset::read(self.runner.engine(), input, Expired::Keep);
         self.take_turns();
         dataset?.swap_in(self.runner)
     }
 
-    /// A command that cannot be understood stops the load. One that merely fails does not, as
-    /// in Redis: a script that keeps some of its writes out of the log can cause that.
+    /// A command that cannot be understood stops the load. One that merely fails does not by
+    /// default, as in Redis: a script that keeps some of its writes out of the log can cause that.
     fn command(&mut self, args: Args) -> Result<(), String> {
+        self.position = None;
         self.commands += 1;
         if self.commands.is_multiple_of(COMMANDS_PER_TURN) {
             self.take_turns();
@@ -158,12 +181,21 @@ impl Visitor for Replayer<'_, '_> {
             let (db, databases) = (args[1].escape_ascii(), self.runner.config().databases);
             return Err(format!("it selects database {db}, but `databases` is {databases}"));
         }
-        if let Err(error) = self.runner.replay(args) {
+        for (name, error) in self.runner.replay(command, args) {
+            if self.runner.config().propagation_error_behavior == OnReplayError::Panic {
+                return Err(format!(
+                    "{name} fails, and propagation-error-behavior is panic: {error}"
+                ));
+            }
             self.failures += 1;
             if self.failures <= MAX_WARNINGS {
-                tracing::warn!(%error, "A logged {} failed", command.name);
+                tracing::warn!(%error, "A logged {name} failed");
             }
         }
         Ok(())
+    }
+
+    fn last_annotation(&mut self, offset: u64, line: &[u8]) {
+        self.position = Position::from_annotation(line, self.earlier_bytes + offset);
     }
 }

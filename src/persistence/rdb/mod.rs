@@ -32,7 +32,7 @@ use crc::{CRC_64_REDIS, Crc, Table};
 pub use self::file::{FileReader, FileWriter, Record, has_signature};
 use crate::config::{Config, RdbVersion};
 
-static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
+pub static CHECKSUM: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
 /// A version of the format. Redis and Valkey share those up to 11, and Valkey goes on from 80.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

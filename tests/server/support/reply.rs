@@ -32,7 +32,7 @@ impl Reply {
     ///
     /// redis-protocol decodes the scalars. Aggregates are walked here, because its maps and sets
     /// lose order and duplicates, which are exactly what a test should see.
-    pub(super) fn read(input: &mut impl BufRead) -> io::Result<Reply> {
+    pub fn read(input: &mut impl BufRead) -> io::Result<Reply> {
         let mut frame = Vec::new();
         input.read_until(b'\n', &mut frame)?;
         let Some([kind, header @ ..]) = frame.strip_suffix(b"\r\n") else {

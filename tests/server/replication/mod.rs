@@ -1,3 +1,11 @@
+//! Replication between Skerry servers.
+
+mod drift;
+mod full_sync;
+mod impostor;
+mod resume;
+mod synchronous;
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 
@@ -13,6 +21,15 @@ fn replica_of(primary: &Server, args: &[&str]) -> Server {
 fn follow(client: &mut Client, primary: &Server) {
     client.check(&format!("REPLICAOF 127.0.0.1 {} -> OK", primary.port()));
     client.await_info("master_link_status", "up");
+}
+
+#[track_caller]
+fn await_same_data(primary: &Server, replica: &Server) {
+    let (mut primary, mut replica) = (primary.client(), replica.client());
+    replica.await_info("master_link_status", "up");
+    eventually("both have the same data", || {
+        primary.call("DEBUG DIGEST") == replica.call("DEBUG DIGEST")
+    });
 }
 
 fn await_online(primary: &mut Client) {
@@ -53,7 +70,7 @@ fn a_replica_hides_expired_data_but_leaves_its_removal_to_the_primary() {
     let (mut writer, mut reader) = (primary.client(), replica.client());
     writer.check("DEBUG SET-ACTIVE-EXPIRE 0 \n SET k v PX 30 \n HSET h a 1 b 2 \n HPEXPIRE h 30 FIELDS 1 a \n WAIT 1 0");
     reader.eventually(r#"HKEYS h -> ["b"]"#);
-    reader.check("GET k -> nil \n KEYS * -> [\"h\"] \n DBSIZE -> 2");
+    reader.check("GET k -> nil \n KEYS * -> [\"h\"] \n DBSIZE -> 2 \n DEBUG OBJECT k");
     writer.check("GET k -> nil \n WAIT 1 0");
     reader.check("DBSIZE -> 1");
 }
