@@ -1,7 +1,11 @@
 """The Dockerfile and the Kubernetes manifests."""
 
+import contextlib
+import itertools
 import json
 import subprocess
+import threading
+from collections.abc import Iterator
 
 import pytest
 import redis
@@ -15,7 +19,7 @@ def test_the_dockerfile_passes_hadolint() -> None:
     subprocess.run(["hadolint", "--failure-threshold", "style", ROOT / "Dockerfile"], check=True)
 
 
-@pytest.mark.parametrize("overlay", ["base", "high-availability", "cluster"])
+@pytest.mark.parametrize("overlay", ["base", "high-availability", "synchronous", "cluster"])
 def test_the_manifests_match_the_kubernetes_schemas(lab: Lab, overlay: str) -> None:
     path, manifests = lab.folder() / "rendered.yaml", render(lab, overlay)
     path.write_text(yaml.safe_dump_all(manifests))
@@ -71,6 +75,54 @@ def test_a_primary_that_returns_empty_rejoins_as_a_replica(lab: Lab) -> None:
         sentinel.start()
         sentinel.await_probes()
         assert sentinel.client().sentinel_master("skerry")["ip"] == second.ip
+
+
+def test_a_rolling_restart_under_load_takes_no_full_sync_and_loses_nothing(lab: Lab, full: bool) -> None:
+    for overlay, wanted in [("high-availability", "0"), ("synchronous", "1")][: 2 if full else 1]:
+        cluster = Cluster(lab, overlay)
+        cluster.start()
+        first, servers = await_one_primary(cluster), pods_of(cluster, "skerry")
+        assert first.client().config_get("min-sync-replicas") == {"min-sync-replicas": wanted}
+        first.client().config_resetstat()
+        with writing_to(servers) as acknowledged:
+            for pod in reversed(servers):
+                pod.terminate()
+                assert pod is not first or "Now a replica" in pod.process.log()
+                goal = len(acknowledged) + 200
+                eventually("writes go on without it", lambda: len(acknowledged) > goal)
+                pod.start()
+                pod.await_probes()
+                primary = await_one_primary(cluster)
+                assert primary.client().info()["sync_full"] == 0
+        assert primary.client().smembers("numbers") >= set(map(str, acknowledged))
+        sizes = lambda: {pod.client().scard("numbers") for pod in servers}  # noqa: E731
+        eventually("the replicas have it all", lambda: len(sizes()) == 1)
+        for pod in cluster.pods.values():
+            pod.process.kill()
+
+
+@contextlib.contextmanager
+def writing_to(servers: list[Pod]) -> Iterator[list[int]]:
+    """Offers numbers to every server, whatever its role, and lists those that were acknowledged."""
+    acknowledged, numbers, is_over = [], itertools.count(), threading.Event()
+
+    def write(client: redis.Redis) -> None:
+        while not is_over.is_set():
+            try:
+                client.sadd("numbers", number := next(numbers))
+                acknowledged.append(number)
+            except redis.RedisError:
+                is_over.wait(0.05)
+
+    writers = [threading.Thread(target=write, args=[pod.client()]) for pod in servers]
+    for writer in writers:
+        writer.start()
+    try:
+        yield acknowledged
+    finally:
+        is_over.set()
+        for writer in writers:
+            writer.join()
 
 
 def pods_of(cluster: Cluster, container: str) -> list[Pod]:

@@ -1,13 +1,19 @@
-# Shared by both start scripts. SENTINELS lists the Sentinels' addresses.
+# Shared by the other scripts. SENTINELS lists the Sentinels' addresses.
 
 password=$(tr -d '\r\n' </run/secrets/skerry/password)
+majority=$(($(echo "$SENTINELS" | wc -w) / 2 + 1))
+
+# Sends the host $1, at port $2, a command.
+cli() {
+    host=$1 port=$2
+    shift 2
+    REDISCLI_AUTH=$password timeout 3 redis-cli -h "$host" -p "$port" --raw "$@" 2>/dev/null
+}
 
 # Prints one field of what each reachable Sentinel knows about the primary, a line for each.
 ask_sentinels() {
     for sentinel in $SENTINELS; do
-        REDISCLI_AUTH=$password timeout 3 \
-            redis-cli -h "$sentinel" -p 26379 --raw sentinel master skerry 2>/dev/null |
-            sed -n "/^$1\$/{n;p;}"
+        cli "$sentinel" 26379 sentinel master skerry | sed -n "/^$1\$/{n;p;}"
     done
 }
 

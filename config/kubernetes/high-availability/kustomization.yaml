@@ -14,5 +14,6 @@ configMapGenerator:
     behavior: merge
     files:
       - ask-sentinels.sh
+      - hand-over.sh
       - start-server.sh
       - start-sentinel.sh

@@ -19,6 +19,10 @@ spec:
       containers:
         - name: skerry
           command: [sh, /etc/skerry/start-server.sh]
+          lifecycle:
+            preStop:
+              exec:
+                command: [sh, /etc/skerry/hand-over.sh]
           env:
             - name: POD_NAME
               valueFrom:
@@ -35,3 +39,7 @@ spec:
                 skerry-sentinel-2.skerry-sentinel.$(NAMESPACE).svc
             - name: OWN_ADDRESS
               value: $(POD_NAME).skerry-pods.$(NAMESPACE).svc
+            - name: POD_IP
+              valueFrom:
+                fieldRef:
+                  fieldPath: status.podIP

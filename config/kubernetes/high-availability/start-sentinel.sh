@@ -19,7 +19,7 @@ sentinel resolve-hostnames yes
 sentinel announce-hostnames yes
 sentinel announce-ip $OWN_ADDRESS
 sentinel monitor skerry $primary 6379 2
-sentinel down-after-milliseconds skerry 5000
+sentinel down-after-milliseconds skerry 6000
 sentinel failover-timeout skerry 10000"
 fi
 

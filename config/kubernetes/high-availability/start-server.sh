@@ -3,8 +3,6 @@ set -eu
 trap 'exit 0' TERM
 . /etc/skerry/ask-sentinels.sh
 
-majority=$(($(echo "$SENTINELS" | wc -w) / 2 + 1))
-
 # A primary that has restarted may have less than its replicas. By staying down for a while it
 # lets the Sentinels promote one of them.
 patience=30
@@ -25,9 +23,8 @@ while :; do
     sleep 1
 done
 
-# A restarted replica holds its old data and the primary's at once, until its sync has loaded.
+# The backlog must hold the writes of the time that a pod takes to restart.
 exec skerry /etc/skerry/skerry.conf \
-    --maxmemory 40% \
     --replicaof "$role" \
     --replica-announce-ip "$OWN_ADDRESS" \
     --masterauth-file /run/secrets/skerry/password \

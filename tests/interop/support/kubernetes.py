@@ -100,12 +100,11 @@ class Pod:
         for volume in self._spec["volumes"]:
             for name, text in self._files(volume).items():
                 (self._folders[volume["name"]] / name).write_text(text)
-        env = SERVICE_LINKS | self._variables()
-        env |= {"SKERRY_BIND": self.ip, "PATH": f"{self._cluster.programs}:{os.environ['PATH']}"}
-        command = map(self._localise, self.container["command"])
-        self.process = self._cluster.lab.spawn(*command, cwd=self._folders["data"], env=env)
+        self.process = self._spawn(self.container["command"])
 
     def terminate(self) -> None:
+        if hook := self.container.get("lifecycle", {}).get("preStop"):
+            assert self._spawn(hook["exec"]["command"]).wait() == 0
         self.process.signal(signal.SIGTERM)
         assert self.process.wait() == 0
 
@@ -144,6 +143,11 @@ class Pod:
     def await_probes(self) -> None:
         for probe in ("startupProbe", "readinessProbe", "livenessProbe"):
             eventually(f"{self.name} passes its {probe}", lambda: self.passes(probe))
+
+    def _spawn(self, command: list[str]) -> Process:
+        env = SERVICE_LINKS | self._variables()
+        env |= {"SKERRY_BIND": self.ip, "PATH": f"{self._cluster.programs}:{os.environ['PATH']}"}
+        return self._cluster.lab.spawn(*map(self._localise, command), cwd=self._folders["data"], env=env)
 
     def _files(self, volume: Manifest) -> dict[str, str]:
         if "secret" in volume:
