@@ -1,5 +1,6 @@
 //! What running Lua code may ask of whoever started it.
 
+use indexmap::IndexMap;
 use tracing::Level;
 
 use super::habit::Habit;
@@ -23,7 +24,7 @@ pub trait Host {
     }
 
     /// The functions registered so far, if the code is a library's top level.
-    fn registered(&mut self) -> Option<&mut Vec<Function>> {
+    fn registered(&mut self) -> Option<&mut Registered> {
         None
     }
 }
@@ -58,6 +59,9 @@ pub trait Server {
     fn protocol(&mut self) -> &mut Protocol;
     fn random(&mut self) -> &mut Random;
 }
+
+/// A library's functions in the order of their registration, by name in lower case.
+pub type Registered = IndexMap<String, Function, foldhash::fast::RandomState>;
 
 /// A function as its library registered it.
 pub struct Function {

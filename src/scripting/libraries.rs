@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 use super::from_lua::raised_failure;
 use super::header::LibrarySource;
-use super::host::{Function, Host, LogLine};
+use super::host::{Function, Host, LogLine, Registered};
 use super::sandbox::{Kind, Sandbox};
 use super::states::{Pool, State};
 use super::vm::Handle;
@@ -248,7 +248,7 @@ struct Loader {
     is_quiet: bool,
     deadline: Option<Instant>,
     has_timed_out: bool,
-    functions: Vec<Function>,
+    functions: Registered,
 }
 
 impl Host for Loader {
@@ -263,7 +263,7 @@ impl Host for Loader {
         }
     }
 
-    fn registered(&mut self) -> Option<&mut Vec<Function>> {
+    fn registered(&mut self) -> Option<&mut Registered> {
         Some(&mut self.functions)
     }
 }
@@ -280,17 +280,17 @@ fn compile(sandbox: &mut Sandbox, source: &[u8], mut loader: Loader) -> Result<L
     sandbox.tidy();
     sandbox.release(code);
     if let Some(problem) = problem {
-        release(sandbox, &loader.functions);
+        release(sandbox, loader.functions.values());
         return Err(Error::quoting("ERR Error registering functions: ", problem.text(), ""));
     }
     if loader.functions.is_empty() {
         return Err(Error::fixed("ERR No functions registered"));
     }
-    loader.functions.iter().for_each(|function| sandbox.watch(function.code));
+    loader.functions.values().for_each(|function| sandbox.watch(function.code));
     Ok(Library {
         name,
         source: source.into(),
-        functions: loader.functions,
+        functions: loader.functions.into_values().collect(),
         must_run_at_home: false.into(),
         id: LOADS.fetch_add(1, Relaxed),
     })

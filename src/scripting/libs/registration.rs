@@ -27,16 +27,20 @@ pub fn register_function(stack: &mut Stack, host: &mut dyn Host) -> Returns {
         }
     };
     let name = checked_name(&name)?;
-    if registered.iter().any(|function| function.name.eq_ignore_ascii_case(&name)) {
+    let key = name.to_ascii_lowercase();
+    if registered.contains_key(&key) {
         return Err(Error::other("Function already exists in the library").into());
     }
-    registered.push(Function {
-        name,
-        description,
-        flags,
-        code: stack.keep(callback),
-        habit: Default::default(),
-    });
+    registered.insert(
+        key,
+        Function {
+            name,
+            description,
+            flags,
+            code: stack.keep(callback),
+            habit: Default::default(),
+        },
+    );
     Ok(0)
 }
 

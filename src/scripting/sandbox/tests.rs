@@ -1,16 +1,16 @@
 //! Which calls of a library's function count as changing its state.
 
 use super::*;
-use crate::scripting::host::Function;
+use crate::scripting::host::Registered;
 
-struct Registrar(Vec<Function>);
+struct Registrar(Registered);
 
 impl Host for Registrar {
     fn must_stop(&mut self) -> bool {
         false
     }
 
-    fn registered(&mut self) -> Option<&mut Vec<Function>> {
+    fn registered(&mut self) -> Option<&mut Registered> {
         Some(&mut self.0)
     }
 }
@@ -18,13 +18,23 @@ impl Host for Registrar {
 /// Loads a library with this top level and one function, and says whether calling that is a change.
 #[track_caller]
 fn changes_state(top_level: &str, body: &str) -> bool {
+    changes_state_after(0, top_level, body)
+}
+
+/// The same, if the function was called so many times before it was watched.
+#[track_caller]
+fn changes_state_after(calls: usize, top_level: &str, body: &str) -> bool {
     let mut sandbox = Sandbox::new(Kind::Function);
     let source = format!("{top_level} redis.register_function('f', function(keys) {body} end)");
     let library = sandbox.compile(source.as_bytes()).unwrap();
-    let mut registrar = Registrar(Vec::new());
+    let mut registrar = Registrar(Registered::default());
     assert!(sandbox.run_library(library, &mut registrar).is_ok(), "{source}");
     sandbox.tidy();
     let code = registrar.0[0].code;
+    for _ in 0..calls {
+        assert!(sandbox.run(code, &[], &[], &mut Trusted).is_ok(), "{source}");
+        sandbox.tidy();
+    }
     sandbox.watch(code);
     // The marks outlast a collection.
     sandbox.collect();
@@ -64,6 +74,19 @@ fn every_kind_of_write_is_a_change() {
         ("local word = ('a b'):gmatch('%a')", "word()"),
     ] {
         assert!(changes_state(top_level, body), "{top_level}; {body}");
+    }
+}
+
+#[test]
+fn what_only_a_call_can_make_is_watched_too() {
+    for (make, change) in [
+        ("setmetatable({}, {})", "getmetatable(kept).x = 1"),
+        ("coroutine.wrap(function() end)", "kept()"),
+        ("cjson.new().encode_max_depth", "kept(5)"),
+    ] {
+        let body = |then: &str| format!("if not kept then kept = {make} else {then} end");
+        assert!(changes_state_after(1, "local kept", &body(change)), "{make}");
+        assert!(!changes_state_after(1, "local kept", &body("return type(kept)")), "{make}");
     }
 }
 

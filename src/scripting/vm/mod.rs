@@ -123,8 +123,11 @@ impl Vm {
     /// Empties the stack. Returns whether the last call left enough garbage for [`Vm::collect`].
     #[inline]
     pub fn tidy(&mut self) -> bool {
-        // SAFETY: this only drops values.
-        unsafe { ffi::lua_settop(self.state.as_ptr(), HANDLER) };
+        // SAFETY: this only drops values and collects, and no allocation is refused.
+        unsafe {
+            ffi::lua_settop(self.state.as_ptr(), HANDLER);
+            interpreter::skerry_rest(self.state.as_ptr());
+        }
         let heap = &self.shared().heap;
         heap.take_exhaustion();
         heap.has_swollen()

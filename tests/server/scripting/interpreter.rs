@@ -10,14 +10,14 @@ fn a_collection_between_instructions_keeps_the_stack() {
     let words = (1..=200).map(|n| format!("'w{n}'")).collect::<Vec<_>>().join(", ");
     let script = format!(
         "local t, len = {{}}
-         for i = 1, 55 do
-           table.insert(t, string.rep('x', 1e5 + i))
+         for i = 1, 70 do
+           table.insert(t, string.rep(string.char(64 + i), 1e5))
            len = redis.call('RPUSH', 'l', {words})
          end
          return len"
     );
     for round in 1..=3 {
-        eval(&mut client, &script).check(&(round * 55 * 200).to_string());
+        eval(&mut client, &script).check(&(round * 70 * 200).to_string());
     }
     client.check(r#"LRANGE l -2 -1 -> ["w199", "w200"]"#);
 }
@@ -61,6 +61,20 @@ fn the_parser_calls_no_error_handler() {
         local n, calls = 0, 0 local source = "return {" .. ("0,"):rep(2^18 + 1):gsub("0", function() n = n + 1 return n end) .. "}" local _, _, problem = xpcall(function() return loadstring(source, "big") end, function() calls = calls + 1 end) return {calls, problem} --> [0, like"...constant table overflow"]
         "#,
     );
+}
+
+#[test]
+fn little_garbage_waits_between_runs() {
+    let server = Server::with_args(&["--threads", "1"]);
+    let mut client = server.client();
+    for (script, limit_bytes) in
+        [("return {}", 128 << 10), ("return #('x'):rep(5000 + math.random(999))", 512 << 10)]
+    {
+        for _ in 0..20 {
+            (0..20).for_each(|_| _ = eval(&mut client, script));
+            assert!(client.info_number("used_memory_lua") < limit_bytes, "{script}");
+        }
+    }
 }
 
 /// The order is that of Redis. Stock Lua gives all these keys one hash.

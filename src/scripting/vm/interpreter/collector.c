@@ -25,19 +25,40 @@ void skerry_collect_due(lua_State *L) {
   }
 }
 
+/*
+ * Called between runs. A cycle starts when the heap has doubled, but the sandbox alone is so small
+ * that a script that decodes a document would have it marked again after every few runs.
+ */
+#define RUNS_PER_CYCLE 64
+#define MAX_POSTPONED_BYTES (192 << 10)
+
+void skerry_rest(lua_State *L) {
+  global_State *g = G(L);
+  skerry_collect_due(L);
+  if (g->gcstate == GCSpause && g->totalbytes > g->restbytes) {
+    lu_mem garbage = (g->totalbytes - g->restbytes) * RUNS_PER_CYCLE;
+    lu_mem later = g->estimate + (garbage < MAX_POSTPONED_BYTES ? garbage : MAX_POSTPONED_BYTES);
+    if (g->GCthreshold < later) g->GCthreshold = later;
+  }
+  g->restbytes = g->totalbytes;
+}
+
 #ifdef SKERRY_STRESS
 
 /*
  * The stress mode: wherever Lua might collect or move a stack, and before each instruction, it does.
  *
  * So that long loops end, each collection is paid for with the size of the heap. A run starts
- * with enough for a few hundred, and earns a little at every chance after that.
+ * with enough for a few hundred, and earns a little at every chance after that. So that tests of
+ * thousands of runs end too, a thread's later runs start with less and less.
  */
 #define FIRST_CREDIT_BYTES (16 << 20)
 #define CREDIT_BYTES_PER_CHANCE 16
+#define RUNS_PER_STEP 16
 
 void skerry_renew_stress(lua_State *L) {
-  G(L)->stresscredit = FIRST_CREDIT_BYTES;
+  static _Thread_local lu_mem runs;
+  G(L)->stresscredit = FIRST_CREDIT_BYTES / (1 + runs++ / RUNS_PER_STEP);
 }
 
 static int is_stress_due(lua_State *L) {

@@ -18,6 +18,7 @@ unsafe extern "C-unwind" {
     pub fn skerry_push_string(state: *mut lua_State, bytes: *const u8, len: usize);
     pub fn skerry_push_table(state: *mut lua_State, numbered: c_int, named: c_int);
     pub fn skerry_collect_due(state: *mut lua_State);
+    pub fn skerry_rest(state: *mut lua_State);
     #[cfg(feature = "lua-stress")]
     pub fn skerry_renew_stress(state: *mut lua_State);
 

@@ -24,8 +24,8 @@ static void move_into_array(struct Table *table);
 #define check_write(L, table) (unlikely(is_watched(table)) ? refuse_or_note(L, table) : (void)0)
 static void refuse_or_note(struct lua_State *L, struct Table *table);
 
-/* collector.c. The table of strings would otherwise shrink and grow again in every cycle. */
-#define MINSTRTABSIZE 1024
+/* collector.c. A smaller table of strings would shrink and grow again in every cycle. */
+#define MINSTRTABSIZE 512
 #ifdef SKERRY_STRESS
 #define lua_assert(condition) assert(condition)
 static int is_stress_due(struct lua_State *L);
