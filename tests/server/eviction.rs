@@ -1,6 +1,7 @@
 //! Eviction under load: that it keeps pace, and is fair. `memory` has the policies' basics.
 
 use std::thread;
+use std::time::Duration;
 
 use crate::support::{Client, Server, eventually};
 
@@ -145,4 +146,30 @@ fn evicting_a_stream_wakes_a_reader_that_awaits_it_with_others() {
     client.await_info("blocked_clients", 1);
     client.check("CONFIG SET maxmemory 1");
     assert!(reader.receive().is_error());
+}
+
+#[test]
+fn a_long_script_holds_up_neither_eviction_nor_expiry_on_other_shards() {
+    let server = Server::with_args(&[
+        "--maxmemory-policy",
+        "allkeys-lru",
+        "--busy-reply-threshold",
+        "600000",
+    ]);
+    let (mut client, mut scripter) = (server.client(), server.client());
+    let limit = client.info_number("used_memory") + 2_000_000;
+    client.check(&format!("CONFIG SET maxmemory {limit}"));
+    // The tags are on different shards. The script runs until the server is killed.
+    scripter.send(r#"EVAL "while true do end" 1 {a}"#);
+    eventually("the script has its shard", || {
+        let mut probe = server.client();
+        probe.socket().set_read_timeout(Some(Duration::from_millis(500))).unwrap();
+        probe.try_call("GET {a}").is_err()
+    });
+    client.check("SET {b}brief v PX 1");
+    client.await_info("expired_keys", 1);
+    let value = "x".repeat(2_000);
+    let replies = client.pipeline((0..2_000).map(|n| format!("SET {{b}}{n} {value}")));
+    assert!(replies.iter().all(|reply| reply.matches("OK")));
+    assert!(client.info_number("evicted_keys") > 800);
 }

@@ -43,6 +43,21 @@ fn without_eviction_only_what_needs_memory_is_refused() {
 }
 
 #[test]
+fn info_reports_the_memory_that_the_limit_is_held_against() {
+    let server = Server::start();
+    let mut client = server.client();
+    client.check("SET k v \n CONFIG SET maxmemory 0");
+    // A background thread's first allocations may fall between the two looks.
+    eventually("they agree", || {
+        let used = client.info_number("used_memory");
+        [(16_000, "OK"), (-16_000, "-OOM...")].into_iter().all(|(room, reply)| {
+            client.check(&format!("CONFIG SET maxmemory {}", used + room));
+            client.call("SET k v").matches(reply)
+        })
+    });
+}
+
+#[test]
 fn every_policy_keeps_to_the_limit() {
     for policy in [
         "allkeys-lru",

@@ -109,13 +109,13 @@ pub async fn run(engine: Arc<Engine>) {
     loop {
         engine.ceiling.work.notified().await;
         let runner = &mut Runner::new(&engine, &mut session);
-        let mut is_due = is_over(runner, level_bytes(runner, Aim::Limit));
-        while is_due {
-            let outcome = slice(runner, Aim::Limit, BACKGROUND_SLICE_US);
-            pause(runner, outcome).await;
-            is_due =
-                outcome != Outcome::Exhausted && is_over(runner, level_bytes(runner, Aim::Limit));
-            is_due &= rule_in_force(runner, engine.conditions()).is_some();
+        while rule_in_force(runner, engine.conditions()).is_some()
+            && is_over(runner, level_bytes(runner, Aim::Limit))
+        {
+            match slice(runner, Aim::Limit, BACKGROUND_SLICE_US) {
+                Outcome::Exhausted => break,
+                outcome => pause(runner, outcome).await,
+            }
         }
     }
 }

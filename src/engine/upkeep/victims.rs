@@ -17,7 +17,6 @@ use crate::structures::table::Hashed;
 const VICTIMS_PER_VISIT: usize = 4;
 /// A lap evicts at most about one in this many keys, so that its cutoff holds to the end.
 const MIN_KEYS_PER_VICTIM: usize = 8;
-const CUTOFF_LIFE_MS: u64 = 1000;
 /// A score ends in this many random bits, which break ties.
 const TIE_BITS: u32 = 16;
 
@@ -105,7 +104,6 @@ pub struct Sampler {
 
 #[derive(Default)]
 struct Lap {
-    began_ms: u64,
     /// Whether all of it has been in the present slice of eviction, and so shows how things stand.
     is_fresh: bool,
     candidates: usize,
@@ -115,15 +113,13 @@ struct Lap {
 }
 
 impl Sampler {
-    /// Starts a slice of eviction, which carries on with the last one's lap if that is still apt.
+    /// Starts a slice of eviction. It carries on with the last one's lap, however long ago that
+    /// was: starting afresh would put the first shards at more risk than the rest.
     pub fn resume(&mut self, runner: &Runner, rule: Rule) {
         let shards = runner.engine.router.all();
         if rule != self.rule || self.lap.quotas.len() != runner.engine.router.shard_count() {
             *self = Self { rule, ..Self::default() };
-            self.begin_lap(shards, runner.now_ms());
-        } else if runner.now_ms().abs_diff(self.lap.began_ms) > CUTOFF_LIFE_MS {
-            self.cutoff = None;
-            self.begin_lap(shards, runner.now_ms());
+            self.begin_lap(shards);
         }
         self.lap.is_fresh = self.tour.left() == shards && self.lap.candidates == 0;
     }
@@ -138,7 +134,7 @@ impl Sampler {
             let (found_none, passed_by) =
                 (self.lap.is_fresh && self.lap.candidates == 0, self.tour.left());
             self.end_lap();
-            self.begin_lap(runner.engine.router.all(), runner.now_ms());
+            self.begin_lap(runner.engine.router.all());
             if found_none {
                 return if passed_by.is_empty() { Draw::Exhausted } else { Draw::Stalled };
             }
@@ -153,8 +149,10 @@ impl Sampler {
         mut wanted_bytes: u64,
     ) -> SmallVec<[Victim; 2 * VICTIMS_PER_VISIT]> {
         let (rule, dbs) = (self.rule, runner.shards.get(shard).keyspace.dbs());
-        let candidates = dbs.in_use().map(|(_, db)| rule.candidates(db)).sum();
-        let mut quota = self.lap.quotas[shard.index()].unwrap_or_else(|| self.count(candidates));
+        let candidates: usize = dbs.in_use().map(|(_, db)| rule.candidates(db)).sum();
+        let quota = self.lap.quotas[shard.index()].unwrap_or_else(|| self.count(candidates));
+        // The shard may have lost most of its keys since it was counted.
+        let mut quota = quota.min(candidates * rule.samples_per_victim);
         let mut victims = SmallVec::new();
         let mut pick = fastrand::usize(..candidates.max(1));
         let is_picked = |(_, db): &(usize, &Db)| {
@@ -211,10 +209,10 @@ impl Sampler {
         self.candidates = self.lap.candidates;
     }
 
-    fn begin_lap(&mut self, shards: ShardSet, now_ms: u64) {
+    fn begin_lap(&mut self, shards: ShardSet) {
         self.tour.begin(shards);
         let lap = &mut self.lap;
-        (lap.began_ms, lap.is_fresh, lap.candidates) = (now_ms, true, 0);
+        (lap.is_fresh, lap.candidates) = (true, 0);
         lap.scores.clear();
         lap.quotas.clear();
         lap.quotas.extend(shards.iter().map(|_| None));
