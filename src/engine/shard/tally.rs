@@ -3,7 +3,6 @@
 //! Only the holder of the turn writes them. A unit publishes its keys as it ends, before anybody is
 //! told of it, so the counts include every finished write and no part of an unfinished one.
 
-use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
 
@@ -118,8 +117,8 @@ impl Tally {
     }
 
     #[inline]
-    pub(in crate::engine) fn is_behind(&self, dbs: &[Db], mut among: Range<usize>) -> bool {
-        among.any(|db| self.dbs[db].counts() != counts_of(&dbs[db]))
+    pub(in crate::engine) fn is_behind(&self, dbs: &[Db], among: &[usize]) -> bool {
+        among.iter().any(|&db| self.dbs[db].counts() != counts_of(&dbs[db]))
     }
 
     /// A unit opens the tallies of all its shards before it updates any, so that they change as one.
@@ -129,8 +128,8 @@ impl Tally {
     }
 
     /// Brings an open tally up to date, and closes it.
-    pub(in crate::engine) fn update(&self, dbs: &[Db], among: Range<usize>) {
-        for db in among {
+    pub(in crate::engine) fn update(&self, dbs: &[Db], among: &[usize]) {
+        for &db in among {
             self.dbs[db].update(&dbs[db]);
             if db >= self.first_unused_db.load(Relaxed) && !dbs[db].entries().is_empty() {
                 self.first_unused_db.store(db + 1, Relaxed);

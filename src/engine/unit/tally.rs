@@ -1,9 +1,9 @@
 //! Counting keys without holding every shard: a unit publishes its counts, and others read them.
 
 use std::mem;
-use std::ops::Range;
 
 use either::Either;
+use smallvec::SmallVec;
 
 use super::Ctx;
 use crate::engine::shard::{DbTally, Tally};
@@ -14,17 +14,16 @@ use crate::protocol::Frame;
 #[derive(Default)]
 pub(super) struct Altered {
     shards: ShardSet,
-    dbs: Range<usize>,
+    /// It may have repeats.
+    dbs: SmallVec<[usize; 2]>,
 }
 
 impl Altered {
     #[inline]
     pub fn add(&mut self, shard: ShardId, db: usize) {
-        self.dbs = if self.shards.is_empty() {
-            db..db + 1
-        } else {
-            self.dbs.start.min(db)..self.dbs.end.max(db + 1)
-        };
+        if self.dbs.last() != Some(&db) {
+            self.dbs.push(db);
+        }
         self.shards |= shard;
     }
 }
@@ -71,17 +70,21 @@ impl Ctx<'_> {
         if self.altered.shards.is_empty() {
             return;
         }
-        let Altered { shards, dbs } = mem::take(&mut self.altered);
+        let Altered { shards, mut dbs } = mem::take(&mut self.altered);
+        if dbs.len() > 2 {
+            dbs.sort_unstable();
+            dbs.dedup();
+        }
         let mut behind = ShardSet::EMPTY;
         for id in shards.iter().filter(|&id| self.holds(id)) {
             let shard = self.shards.get(id);
-            if shard.tally.is_behind(shard.keyspace.dbs(), dbs.clone()) {
+            if shard.tally.is_behind(shard.keyspace.dbs(), &dbs) {
                 shard.tally.open();
                 behind |= id;
             }
         }
         for shard in behind.iter().map(|id| self.shards.get(id)) {
-            shard.tally.update(shard.keyspace.dbs(), dbs.clone());
+            shard.tally.update(shard.keyspace.dbs(), &dbs);
         }
     }
 }
