@@ -1,6 +1,6 @@
 //! Expiry that no lookup asks for.
 
-use crate::support::{Server, eventually};
+use crate::support::{Client, Server, eventually};
 
 #[test]
 fn deadlines_are_found_in_every_database_and_after_a_swap() {
@@ -57,4 +57,62 @@ fn a_deadline_wakes_a_server_that_seldom_ticks() {
         listener.check(r#"-> ["message", _, "timer"]"#);
         assert!(started.elapsed() < crate::support::PATIENCE);
     }
+}
+
+/// Gives `h` the fields 1 to 5000, due in a millisecond, once `first` has run.
+fn let_fields_fall_due(client: &mut Client, first: &str) {
+    client.check(first);
+    client.check(
+        r#"
+        DEBUG SET-ACTIVE-EXPIRE 0
+        EVAL 'for i = 1, 5000 do redis.call("HSETEX", "h", "PX", 1, "FIELDS", 1, i, 7) end' 0
+        DEBUG SLEEP 0.01
+        "#,
+    );
+}
+
+#[test]
+fn a_write_removes_few_of_many_expired_fields_and_is_replayed_alike() {
+    let mut server = Server::with_args(&["--appendonly", "yes", "--appendfsync", "always"]);
+    let mut client = server.client();
+    let_fields_fall_due(&mut client, "HSET h kept 1");
+    // Fields that fall due together are removed in order of name, so these would be the last.
+    client.check(
+        r#"
+        HSET h 999 a -> 1
+        HSETNX h 998 b -> 1
+        HINCRBY h 997 1 -> 1
+        HINCRBYFLOAT h 996 1.5 -> "1.5"
+        HDEL h 995 995 -> 0
+        HPERSIST h FIELDS 1 994 -> [-2]
+        HEXPIRE h 9000 FIELDS 1 993 -> [-2]
+        HGETEX h PERSIST FIELDS 1 992 -> [nil]
+        HSETEX h FNX KEEPTTL FIELDS 1 991 c -> 1
+        EXPIRE h 9000 -> 1
+        "#,
+    );
+    let contents = r#"
+        HMGET h kept 999 998 997 996 991 -> ["1", "a", "b", "1", "1.5", "c"]
+        HLEN h -> 6
+        "#;
+    client.check(contents);
+    assert!(client.info_number("expired_subkeys") < 2_000);
+    server.restart();
+    server.client().check(contents);
+}
+
+#[test]
+fn a_hash_goes_at_once_when_all_that_is_left_of_it_is_due() {
+    let mut server = Server::with_args(&["--appendonly", "yes", "--appendfsync", "always"]);
+    let mut client = server.client();
+    let_fields_fall_due(&mut client, "HSET h kept 1 \n EXPIRE h 9000");
+    client.check("HDEL h kept -> 1 \n HSET h new 1 -> 1");
+    assert_eq!(client.info_number("expired_subkeys"), 5_000);
+    let contents = r#"
+        HGETALL h -> ["new", "1"]
+        TTL h -> -1
+        "#;
+    client.check(contents);
+    server.restart();
+    server.client().check(contents);
 }

@@ -126,7 +126,7 @@ impl Change {
         out: &mut dyn Reply,
         visit: impl Fn(Option<&Hash>, &[u8], &mut dyn Reply) -> bool,
     ) -> Result {
-        let (mut hash, mut changed) = (ctx.edit::<Hash>(key)?, SmallVec::<[_; 8]>::new());
+        let (mut hash, mut changed) = (ctx.edit_fields(key, names)?, SmallVec::<[_; 8]>::new());
         out.array(names.len());
         for &name in names {
             let is_wanted = visit(hash.as_deref().filter(|hash| hash.contains(name)), name, out);
@@ -262,7 +262,7 @@ fn hsetex(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     check_type(ctx, key)?;
     let (change, limits) = (timing.change(ctx, Change::Persist, Change::Keep)?, limits(ctx));
 
-    let mut hash = ctx.edit_or_create::<Hash>(key)?;
+    let mut hash = ctx.edit_or_create_fields(key, words)?;
     let mut names = words.iter().step_by(2);
     let is_allowed = key_must_exist.is_none_or(|must_exist| must_exist != hash.is_new())
         && fields_must_exist
@@ -336,7 +336,7 @@ fn settle(choice: &mut Option<bool>, value: bool) -> Result {
 
 /// A wrong type is reported before a wrong argument.
 fn check_type(ctx: &mut Ctx, key: &[u8]) -> Result {
-    ctx.edit::<Hash>(key).map(drop)
+    ctx.edit_fields(key, &[]).map(drop)
 }
 
 /// A replay takes any deadline, since Valkey allows later ones than Redis does.

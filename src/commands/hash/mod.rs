@@ -82,7 +82,7 @@ fn hmset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
     let (fields, []) = args[2..].as_chunks() else { return Err(Error::arity(ctx.command().name)) };
     let limits = limits(ctx);
-    let mut hash = ctx.edit_or_create::<Hash>(args[1])?;
+    let mut hash = ctx.edit_or_create_fields(args[1], &args[2..])?;
     let added = fields.iter().filter(|[name, value]| hash.insert(name, value, limits)).count();
     hash.commit(HSET);
     Ok(added)
@@ -90,7 +90,7 @@ fn set_fields(ctx: &mut Ctx, args: Args) -> Result<usize> {
 
 fn hsetnx(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let limits = limits(ctx);
-    let mut hash = ctx.edit_or_create::<Hash>(args[1])?;
+    let mut hash = ctx.edit_or_create_fields(args[1], &args[2..])?;
     let is_added = !hash.contains(args[2]) && hash.insert(args[2], args[3], limits);
     hash.commit_if(is_added, HSET);
     out.integer(is_added.into());
@@ -99,7 +99,7 @@ fn hsetnx(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn hincrby(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let (name, increment, limits) = (args[2], args::integer(args[3])?, limits(ctx));
-    let mut hash = ctx.edit_or_create::<Hash>(args[1])?;
+    let mut hash = ctx.edit_or_create_fields(args[1], &args[2..])?;
     let old = hash.get(name).map_or(Some(0), Element::as_int).ok_or(VALUE_NOT_INTEGER)?;
     let sum = old.checked_add(increment).ok_or(Error::OVERFLOW)?;
     hash.insert_keeping_deadline(name, &Element::Int(sum).text(), limits);
@@ -114,7 +114,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     if !increment.is_finite() {
         return Err(INCREMENT_NOT_FINITE);
     }
-    let mut hash = ctx.edit_or_create::<Hash>(key)?;
+    let mut hash = ctx.edit_or_create_fields(key, &args[2..])?;
     let old = hash.get(name).map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(&old.text()));
     let sum = old.ok_or(VALUE_NOT_FLOAT)?.add_to_text(increment).ok_or(SUM_NOT_FINITE)?;
     hash.insert_keeping_deadline(name, sum.as_bytes(), limits);
@@ -129,7 +129,7 @@ fn hincrbyfloat(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn hdel(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut removed = 0;
-    if let Some(mut hash) = ctx.edit::<Hash>(args[1])? {
+    if let Some(mut hash) = ctx.edit_fields(args[1], &args[2..])? {
         removed = args[2..].iter().filter(|name| hash.remove(name)).count();
         hash.commit_if(removed > 0, HDEL);
     }

@@ -305,7 +305,9 @@ impl Ctx<'_> {
         let is_write = purpose == Purpose::Write
             || self.call.command.is_some_and(|command| command.flags.contains(Flags::WRITE));
         if is_write {
-            return self.remove_expired(place, key, usize::MAX);
+            // What a write reads, it must read as a replica will. An edit sees to its own fields.
+            let max_fields = if purpose == Purpose::Read { usize::MAX } else { FIELDS_PER_STEP };
+            return self.remove_expired(place, key, max_fields);
         }
         let may_remove = self.engine.conditions().allows_removal();
         let slot =

@@ -7,9 +7,10 @@ use super::door::{Place, Purpose};
 use super::{Ctx, Event};
 use crate::engine::session::Author;
 use crate::keyspace::Entry;
-use crate::protocol::{Error, Result};
+use crate::protocol::{Args, Error, Result};
 use crate::structures::table::Slot;
-use crate::value::Typed;
+use crate::value::hash::Hash;
+use crate::value::{Type, Typed};
 
 /// Mutable access to the value at a key.
 ///
@@ -42,14 +43,53 @@ impl<'a> Ctx<'a> {
     /// The value at `key` for changing, if there is one.
     #[inline]
     pub fn edit<'e, T: Typed>(&'e mut self, key: &'e [u8]) -> Result<Option<Edit<'e, 'a, T>>> {
-        let place = self.find(key, Purpose::Write);
+        let place = self.find_whole::<T>(key);
         place.slot.map(|slot| self.open(key, place, slot)).transpose()
     }
 
     /// The value at `key` for changing, or else an empty one.
     #[inline]
     pub fn edit_or_create<'e, T: Typed>(&'e mut self, key: &'e [u8]) -> Result<Edit<'e, 'a, T>> {
-        let place = self.find(key, Purpose::Write);
+        let place = self.find_whole::<T>(key);
+        self.open_or_create(key, place)
+    }
+
+    /// Like [`Ctx::edit`], for a command that touches no field but those among `names`.
+    /// Its cost does not depend on how many others have expired.
+    #[inline]
+    pub fn edit_fields<'e>(
+        &'e mut self,
+        key: &'e [u8],
+        names: Args,
+    ) -> Result<Option<Edit<'e, 'a, Hash>>> {
+        let place = self.find_fields(key, Some(names));
+        place.slot.map(|slot| self.open(key, place, slot)).transpose()
+    }
+
+    #[inline]
+    pub fn edit_or_create_fields<'e>(
+        &'e mut self,
+        key: &'e [u8],
+        names: Args,
+    ) -> Result<Edit<'e, 'a, Hash>> {
+        let place = self.find_fields(key, Some(names));
+        self.open_or_create(key, place)
+    }
+
+    #[inline]
+    fn find_whole<T: Typed>(&mut self, key: &[u8]) -> Place {
+        match T::TYPE {
+            Type::Hash => self.find_fields(key, None),
+            _ => self.find(key, Purpose::Write),
+        }
+    }
+
+    #[inline]
+    fn open_or_create<'e, T: Typed>(
+        &'e mut self,
+        key: &'e [u8],
+        place: Place,
+    ) -> Result<Edit<'e, 'a, T>> {
         match place.slot {
             Some(slot) => self.open(key, place, slot),
             None => Ok(Edit {
