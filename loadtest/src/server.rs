@@ -58,7 +58,7 @@ fn build_skerry() -> Result<PathBuf> {
 }
 
 /// Where `tests/interop/run` installs what it needs.
-fn interop_cache() -> Option<PathBuf> {
+pub fn interop_cache() -> Option<PathBuf> {
     env::var_os("INTEROP_CACHE").map(PathBuf::from).or_else(|| {
         let caches = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
         Some(caches.or(env::home_dir().map(|home| home.join(".cache")))?.join("skerry-interop"))

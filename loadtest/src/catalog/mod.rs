@@ -119,7 +119,10 @@ impl Catalog {
 
         self.groups = vec!["replication"];
         let replicated = self.on_strings(&set, 64, 1.0).after(Step::AttachReplica).lean();
-        self.add("set-replica", "SET, pipeline 64, one replica", replicated);
+        self.add("set-replica", "SET, pipeline 64, one replica", replicated.clone());
+        let confirmed = replicated.after(Step::Call("CONFIG SET min-sync-replicas 1"));
+        let confirmed = Requests { is_skerry_only: true, ..confirmed };
+        self.add("set-sync-replica", "SET, pipeline 64, one synchronous replica", confirmed);
     }
 
     fn collections_and_units(&mut self) {

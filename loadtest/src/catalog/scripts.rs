@@ -2,7 +2,7 @@
 
 use super::{Catalog, VALUE};
 use crate::drive::{RANDOM, SERIAL};
-use crate::scenario::{Cliff, SCRIPT_SHA, Step, Trial};
+use crate::scenario::{Cliff, SCRIPT_SHA, Scenario, Step, Trial};
 
 /// Reads a document, changes it and stores it. `$key` is the Lua for its name.
 macro_rules! update_json {
@@ -61,6 +61,8 @@ impl Catalog {
         let mut requests = self.requests(request, 16, 1.0).after(Step::LoadScript(SCATTERED));
         requests.load.keys = documents;
         self.add("script-scattered", "Script on scattered keys, pipeline 16", requests.lean());
+        self.groups = vec!["scripts"];
+        self.add("bullmq", "BullMQ jobs on queues without a tag", Scenario::BullMq);
         self.rollbacks();
     }
 

@@ -1,6 +1,7 @@
 //! Load generators. Each is a closed loop: a connection sends a batch, and waits for all its replies.
 
 pub mod benchmark;
+pub mod bullmq;
 pub mod fan_out;
 mod framing;
 pub mod lean;

@@ -17,7 +17,7 @@ pub use self::cliff::{Cliff, Trial};
 pub use self::throughput::{Requests, SCRIPT_SHA, Step, Targets};
 use crate::catalog::Workload;
 use crate::client::Client;
-use crate::drive::{fan_out, queue};
+use crate::drive::{bullmq, fan_out, queue};
 use crate::options::Options;
 use crate::report::{Report, Row, Target, Unit};
 use crate::server::{Contender, Server};
@@ -29,6 +29,7 @@ pub enum Scenario {
         target: Option<Target>,
     },
     Queue,
+    BullMq,
     /// Memory for each of `count` requests.
     Footprint {
         request: String,
@@ -70,14 +71,22 @@ pub struct Bench<'a> {
 impl Bench<'_> {
     pub fn run(&self, workload: &Workload, report: &mut Report) -> Result<()> {
         let (title, duration) = (&workload.title, self.options.seconds);
+        let lean_title = &format!("{title} (lean client)");
         let rows = match &workload.scenario {
+            Scenario::Requests(requests) if requests.is_skerry_only => {
+                Bench { contenders: &self.contenders[..1], ..*self }.requests(title, requests)
+            }
             Scenario::Requests(requests) => self.requests(title, requests),
             &Scenario::FanOut { subscribers, target } => {
                 let targets = Targets { rate: target, ..Targets::default() };
-                self.generated(title, targets, |port| fan_out::run_for(port, subscribers, duration))
+                self.generated(lean_title, targets, |port| {
+                    fan_out::run_for(port, subscribers, duration)
+                })
             }
-            Scenario::Queue => {
-                self.generated(title, Targets::default(), |port| queue::run_for(port, duration))
+            Scenario::Queue => self
+                .generated(lean_title, Targets::default(), |port| queue::run_for(port, duration)),
+            Scenario::BullMq => {
+                self.generated(title, Targets::default(), |port| bullmq::run_for(port, duration))
             }
             Scenario::Footprint { request, count, target } => {
                 self.footprint(title, request, *count, *target)

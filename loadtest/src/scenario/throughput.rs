@@ -30,6 +30,7 @@ pub enum Step {
     HoldPatterns(u64),
     /// Starts a replica of the same kind, and waits until it has all the data.
     AttachReplica,
+    Call(&'static str),
 }
 
 /// One request, sent over and over.
@@ -44,12 +45,21 @@ pub struct Requests {
     pub refill: Option<String>,
     /// Runs for half of the time, to keep a long list of minor workloads quick.
     pub brief: bool,
+    pub is_skerry_only: bool,
 }
 
 impl Requests {
     pub fn new(load: Load, targets: Targets) -> Requests {
-        let (drivers, preparation) = (vec![Driver::RedisBenchmark], Vec::new());
-        Requests { load, targets, drivers, settings: "", preparation, refill: None, brief: false }
+        Requests {
+            load,
+            targets,
+            drivers: vec![Driver::RedisBenchmark],
+            settings: "",
+            preparation: Vec::new(),
+            refill: None,
+            brief: false,
+            is_skerry_only: false,
+        }
     }
 
     pub fn after(mut self, step: Step) -> Requests {
@@ -103,6 +113,7 @@ impl Subject {
                     load.request = load.request.replace(SCRIPT_SHA, &client.load_script(source)?);
                 }
                 Step::AttachReplica => replica = Some(contender.start_replica(&server, "")?),
+                Step::Call(line) => _ = client.call(line)?,
                 Step::HoldPatterns(count) => {
                     let pair = |i| format!("PSUBSCRIBE room:{i}:*\nPSUBSCRIBE *:user{i}\n");
                     client.call(&(0..count / 2).map(pair).collect::<String>())?;
@@ -156,7 +167,9 @@ impl Bench<'_> {
                 requests.reset(server.port, counts[i])?;
                 sample(server, || drive(driver, server.port, load, counts[i]))
             })?;
-            let [mut rate, cpu, p99] = summarise(title, driver, requests.targets, &samples);
+            let client = if driver == Driver::Lean { " (lean client)" } else { "" };
+            let [mut rate, cpu, p99] =
+                summarise(&format!("{title}{client}"), requests.targets, &samples);
             if requests.load.pipeline > 1 {
                 let (limit, load) = (subjects[0].imitate(requests)?, &subjects[0].load);
                 rate.limit = Some(drive(driver, limit.port, load, counts[0])?.per_second());
@@ -175,7 +188,7 @@ impl Bench<'_> {
     ) -> Result<Vec<Row>> {
         let servers = self.each("starting", |i| self.contenders[i].start(""))?;
         let samples = self.rounds(|i| sample(&servers[i], || generate(servers[i].port)))?;
-        Ok(summarise(title, Driver::Lean, targets, &samples).into())
+        Ok(summarise(title, targets, &samples).into())
     }
 
     /// For each round, a sample of each contender.
@@ -211,13 +224,11 @@ fn sample(server: &Server, run: impl FnOnce() -> Result<Outcome>) -> Result<Samp
     Ok(Sample { outcome, cpu: server.process().cpu_time()? - before })
 }
 
-fn summarise(title: &str, driver: Driver, targets: Targets, rounds: &[Vec<Sample>]) -> [Row; 3] {
-    let title =
-        if driver == Driver::Lean { format!("{title} (lean client)") } else { title.into() };
+fn summarise(title: &str, targets: Targets, rounds: &[Vec<Sample>]) -> [Row; 3] {
     let row = |table, unit, target, figure: fn(&Sample) -> f64| {
         let of_contender = |i: usize| median(rounds.iter().map(|round| figure(&round[i])));
         let values = (0..rounds[0].len()).map(of_contender).collect();
-        Row { table, values, ..Row::new(title.clone(), unit, target) }
+        Row { table, values, ..Row::new(title.into(), unit, target) }
     };
     [
         row(Table::Throughput, Unit::PerSecond, targets.rate, |s| s.outcome.per_second()),
