@@ -32,6 +32,11 @@ impl Bench {
         Ok(Self { engine, _control: control })
     }
 
+    /// The memory that the whole process has in use, which is what `maxmemory` limits.
+    pub fn used_bytes() -> u64 {
+        crate::memory::used_bytes()
+    }
+
     /// Scans and runs encoded requests on the calling thread, as worker number `worker` would.
     /// Returns the size of the replies.
     pub fn run(&self, worker: usize, mut requests: &[u8]) -> std::io::Result<usize> {
