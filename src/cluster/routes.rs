@@ -208,8 +208,8 @@ impl Routes {
             Some(slot) if crosses && self.owner(slot).is_some() => Err(Refusal::CrossSlot),
             Some(slot) if !self.is_settled(slot) => {
                 // Keys matter only while their slot is moving.
-                let looks = sight == Sight::Keys && !crosses && self.moves.contains_key(&slot);
-                let need = Need::of(ctx, command, args, looks);
+                let looks = sight != Sight::Slots && !crosses && self.moves.contains_key(&slot);
+                let need = Need::of(ctx, command, args, sight, looks);
                 self.judge(ctx.config(), slot, &need).map(|()| Some(slot))
             }
             _ => Ok(slot),
@@ -219,11 +219,13 @@ impl Routes {
 
 impl Need {
     #[cold]
-    fn of(ctx: &Ctx, command: &'static Command, args: Args, looks: bool) -> Self {
+    fn of(ctx: &Ctx, command: &'static Command, args: Args, sight: Sight, looks: bool) -> Self {
+        // A client that was allowed to block here has asked for whatever that took.
+        let has_waited = sight == Sight::Wakeup;
         let is_pubsub = has_shard_channels(command);
         let mut need = Self {
-            is_asking: ctx.session.is_asking || command.name == "restore-asking",
-            accepts_replica: ctx.session.reads_from_replica || is_pubsub,
+            is_asking: has_waited || ctx.session.is_asking || command.name == "restore-asking",
+            accepts_replica: has_waited || ctx.session.reads_from_replica || is_pubsub,
             is_pubsub,
             is_migrate: command.name == "migrate",
             ..Self::default()

@@ -115,6 +115,8 @@ pub enum Sight {
     /// It is not about to run, and its turns are not held.
     Slots,
     Keys,
+    /// As `Keys`, for a blocked command that is run again by another client's session.
+    Wakeup,
 }
 
 /// Whoever a client has authenticated as.

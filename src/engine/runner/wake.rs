@@ -69,7 +69,9 @@ impl Runner<'_> {
         let own_user = std::mem::replace(&mut self.session.user, user);
         let result = self.in_db(waiter.db, |ctx| {
             ctx.with_origin(Origin::Wakeup, |ctx| {
-                let permitted = ctx.authorize(waiter.command, &args);
+                let permitted = ctx
+                    .authorize(waiter.command, &args)
+                    .and_then(|()| ctx.readmit_to_cluster(waiter.command, &args));
                 permitted.inspect_err(|error| ctx.count_rejection(Some(waiter.command), error))?;
                 ctx.call(waiter.command, &args, &mut out)
             })

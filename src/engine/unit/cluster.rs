@@ -5,6 +5,7 @@ use hashbrown::HashMap;
 use super::Ctx;
 use crate::engine::client::Client;
 use crate::engine::command::{Command, Flags, Scope};
+use crate::engine::plugin::Sight;
 use crate::engine::session::{Message, Notice};
 use crate::keyspace::ShardSet;
 use crate::protocol::{Args, Error, Reply, RespWriter, Result};
@@ -50,6 +51,18 @@ impl Ctx<'_> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Checks a blocked command again, since its keys may have moved while it waited.
+    pub(in crate::engine) fn readmit_to_cluster(
+        &self,
+        command: &'static Command,
+        args: Args,
+    ) -> Result {
+        self.engine
+            .cluster
+            .get()
+            .map_or(Ok(()), |node| node.admit(self, command, args, Sight::Wakeup))
     }
 
     /// Has a client's message sent to the other nodes, if the unit's effects stand.

@@ -69,6 +69,27 @@ fn a_moving_slot_is_served_key_by_key() {
 }
 
 #[test]
+fn a_blocked_command_does_not_run_on_keys_that_have_left() {
+    let nodes = form(2, 0, "");
+    let (mut client, port) = (nodes[0].client(), nodes[1].port());
+    client.check("RPUSH {b}to x -> 1\nXGROUP CREATE {b}s g $ MKSTREAM -> OK");
+    let mut mover = blocked(&nodes[0], "BLMOVE {b}from {b}to LEFT LEFT 0");
+    let mut reader = blocked(&nodes[0], "XREADGROUP GROUP g c BLOCK 0 STREAMS {b}s >");
+    client.check("RPUSH {b}spare y -> 1");
+    open_move(3300, &nodes[0], &nodes[1]);
+    client.check(&format!("MIGRATE 127.0.0.1 {port} \"\" 0 60000 KEYS {{b}}to {{b}}s -> OK"));
+    reader.receive().check(&format!("-ASK 3300 {}", nodes[1].address()));
+    client
+        .check("CLUSTER SETSLOT 3300 STABLE -> OK\nMULTI -> OK\nRENAME {b}spare {b}from -> QUEUED");
+    client.check(&format!(
+        "CLUSTER SETSLOT 3300 MIGRATING {} -> QUEUED\nEXEC -> [OK, OK]",
+        nodes[1].id
+    ));
+    mover.receive().check("-TRYAGAIN...");
+    client.check("CLUSTER GETKEYSINSLOT 3300 9 -> [\"{b}from\"]");
+}
+
+#[test]
 fn no_increment_is_lost_while_its_slot_goes_back_and_forth() {
     let (nodes, is_done) = (form(2, 0, ""), AtomicBool::new(false));
     let count = || {
