@@ -17,6 +17,9 @@ pub(super) type Node = Shared<Listpack>;
 #[derive(Clone, Default)]
 pub(super) struct Chain {
     pub nodes: VecDeque<Node>,
+    /// Where each node ends and the next begins, in elements from an arbitrary origin. The outer
+    /// ends have no number, so work within an outer node changes none.
+    borders: VecDeque<isize>,
     pub len: usize,
     pub recorder: Recorder,
     /// It shrank enough for the small form while it was recording.
@@ -33,6 +36,9 @@ impl Chain {
 
     pub fn push_node(&mut self, end: End, node: Node) {
         self.len += node.len();
+        if let Some(outer_len) = self.outer_node(end).map(|outer| outer.len()) {
+            self.add_border(end, outer_len);
+        }
         match end {
             End::Left => self.nodes.push_front(node),
             End::Right => self.nodes.push_back(node),
@@ -40,10 +46,10 @@ impl Chain {
     }
 
     pub fn pop_node(&mut self, end: End) -> Option<Node> {
-        let node = match end {
-            End::Left => self.nodes.pop_front(),
-            End::Right => self.nodes.pop_back(),
-        }?;
+        let (node, _) = match end {
+            End::Left => (self.nodes.pop_front()?, self.borders.pop_front()),
+            End::Right => (self.nodes.pop_back()?, self.borders.pop_back()),
+        };
         self.len -= node.len();
         Some(node)
     }
@@ -100,15 +106,19 @@ impl Chain {
 
     /// Lets `change` replace, add or remove elements in node `index`, and then restores the limit.
     pub fn edit(&mut self, index: usize, limit: NodeLimit, change: impl FnOnce(&mut Listpack)) {
+        let untouched_right = self.nodes.len().saturating_sub(index + 2);
         let node = &mut *self.nodes[index];
-        self.len -= node.len();
+        let old_len = node.len();
         change(node);
-        self.len += node.len();
+        self.len = self.len + node.len() - old_len;
         if node.is_empty() {
             self.nodes.remove(index);
-        } else {
-            self.split_if_full(index, limit);
+        } else if !limit.allows(node.len(), node.byte_len()) {
+            self.split(index, limit);
+        } else if node.len() == old_len {
+            return;
         }
+        self.renumber(index, untouched_right);
     }
 
     /// Adds any listpack on the right: cut up if it is too large, and merged if it is small.
@@ -138,13 +148,32 @@ impl Chain {
         }
     }
 
-    /// Cuts up node `index` if it has outgrown the limit. What spills over joins the next node
-    /// if it can, so that repeated insertions do not leave a trail of tiny nodes.
-    pub fn split_if_full(&mut self, index: usize, limit: NodeLimit) {
-        let node = &self.nodes[index];
-        if limit.allows(node.len(), node.byte_len()) {
-            return;
+    /// The node that holds element `index`, and the element's index in it.
+    pub fn locate(&self, index: usize) -> Option<(usize, usize)> {
+        let first_len = self.nodes.front().filter(|_| index < self.len)?.len();
+        let Some(past_first) = index.checked_sub(first_len) else { return Some((0, index)) };
+        let position = self.borders[0] + past_first as isize;
+        let node = self.borders.partition_point(|&border| border <= position);
+        Some((node, (position - self.borders[node - 1]) as usize))
+    }
+
+    /// The bytes of the chain without its listpacks.
+    pub fn spine_bytes(&self) -> usize {
+        self.nodes.capacity() * size_of::<Node>()
+            + self.borders.capacity() * size_of::<isize>()
+            + self.nodes.len() * Node::BYTES
+    }
+
+    pub fn shrink_spine(&mut self) {
+        if self.nodes.len() < self.nodes.capacity() / 8 {
+            self.nodes.shrink_to(self.nodes.len() * 2);
+            self.borders.shrink_to(self.nodes.len() * 2);
         }
+    }
+
+    /// Cuts up node `index`, which has outgrown the limit. What spills over joins the next node
+    /// if it can, so that repeated insertions do not leave a trail of tiny nodes.
+    fn split(&mut self, index: usize, limit: NodeLimit) {
         let mut pieces = Self::default();
         let affected = index..self.nodes.len().min(index + 2);
         self.nodes.drain(affected).for_each(|node| pieces.append(node, limit));
@@ -154,21 +183,29 @@ impl Chain {
         }
     }
 
-    /// The node that holds element `index` and the element's index in it, from the nearer end.
-    pub fn locate(&self, index: usize) -> Option<(usize, usize)> {
-        let mut nodes = self.nodes.iter().map(|node| node.len()).enumerate();
-        if index < self.len / 2 {
-            let mut end = 0;
-            nodes.find_map(|(node, len)| {
-                end += len;
-                (index < end).then(|| (node, index + len - end))
-            })
+    /// Mends the borders when only so many nodes on each side are untouched. The longer side
+    /// keeps its numbers.
+    fn renumber(&mut self, left: usize, right: usize) {
+        let count = self.nodes.len();
+        if left < right {
+            self.borders.drain(..self.borders.len() - (right - 1));
+            for node in (1..=count - right).rev() {
+                self.add_border(End::Left, self.nodes[node].len());
+            }
         } else {
-            let mut start = (index < self.len).then_some(self.len)?;
-            nodes.rev().find_map(|(node, len)| {
-                start -= len;
-                Some((node, index.checked_sub(start)?))
-            })
+            self.borders.truncate(left.saturating_sub(1));
+            for node in self.borders.len()..count.saturating_sub(1) {
+                self.add_border(End::Right, self.nodes[node].len());
+            }
+        }
+    }
+
+    /// Adds a border at `end`, beyond a node of `len` elements.
+    fn add_border(&mut self, end: End, len: usize) {
+        let (borders, len) = (&mut self.borders, len as isize);
+        match end {
+            End::Left => borders.push_front(borders.front().map_or(0, |next| next - len)),
+            End::Right => borders.push_back(borders.back().map_or(0, |last| last + len)),
         }
     }
 }

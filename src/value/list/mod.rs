@@ -1,6 +1,6 @@
 //! A list of byte strings: one listpack while it is small, then a deque of them.
 //!
-//! Work at either end touches one node. Reaching the middle skips whole nodes by their counts.
+//! Work at either end touches one node. Reaching the middle is a binary search.
 //! A list returns to the small form once it is down to half a node, so that one which hovers
 //! around the limit does not convert back and forth.
 
@@ -299,9 +299,7 @@ impl List {
 
     fn spine_bytes(&self) -> usize {
         let Form::Chained(chain) = &self.0 else { return 0 };
-        Shared::<Chain>::BYTES
-            + chain.nodes.capacity() * size_of::<Node>()
-            + chain.nodes.len() * Node::BYTES
+        Shared::<Chain>::BYTES + chain.spine_bytes()
     }
 
     fn locate(&self, index: usize) -> Option<(usize, usize)> {
@@ -319,7 +317,7 @@ impl List {
                 if limit.allows(node.len(), node.byte_len()) {
                     return;
                 }
-                self.chain().split_if_full(index, limit);
+                self.chain().edit(index, limit, |_| {});
             }
             Form::Chained(chain) => chain.edit(index, limit, change),
         }
@@ -344,13 +342,11 @@ impl List {
     /// Gives back the memory of the large form, or of its spine, when the list has shrunk.
     fn pack_if_within(&mut self, limit: NodeLimit) {
         let Form::Chained(chain) = &mut self.0 else { return };
-        let Chain { nodes, recorder, is_packing_put_off, .. } = &mut **chain;
-        if nodes.len() > 1 || nodes.iter().any(|node| !limit.allows(node.len(), node.byte_len())) {
-            if nodes.len() < nodes.capacity() / 8 {
-                nodes.shrink_to(nodes.len() * 2);
-            }
-        } else if recorder.is_on() {
-            *is_packing_put_off = true;
+        let is_over = |node: &Node| !limit.allows(node.len(), node.byte_len());
+        if chain.nodes.len() > 1 || chain.nodes.iter().any(is_over) {
+            chain.shrink_spine();
+        } else if chain.recorder.is_on() {
+            chain.is_packing_put_off = true;
         } else {
             self.pack();
         }
