@@ -12,17 +12,18 @@
 
 use std::mem;
 use std::ops::Index;
-use std::sync::{Arc, Weak};
 
 use super::deadlines::{Deadline, Deadlines};
 use super::slots::SlotIndex;
 use super::{Entry, Usage, Whose};
 use crate::memory::Exemption;
 use crate::structures::table::{HashCode, Hashed, Slot, Table};
-use crate::value::Value;
+use crate::value::{Loan, Value, View};
 
-/// A value that costs more than this to copy is *large*. See [`Db::lend_to_snapshot`].
+/// A longer string is lent to a snapshot, since a change to a shared one would copy it all.
 const MAX_COPIED_BYTES: usize = 8 << 20;
+/// Changes to a larger value copy only pieces of it, and seldom add up to more than this.
+const MAX_VALUE_CHANGE_BYTES: usize = 1 << 20;
 /// A change of expiry copies only a compact value, and those are seldom larger than this.
 const MAX_EXPIRY_CHANGE_BYTES: usize = 8 << 10;
 
@@ -34,15 +35,13 @@ pub struct Db {
     pub(super) slots: Option<Box<SlotIndex>>,
     mark: bool,
     walk: Option<Box<Walk>>,
-    /// The keys of large values that are in a snapshot's batches, each until its batch is dropped.
-    loans: Vec<(HashCode, Weak<()>)>,
 }
 
 /// A snapshot's progress through one database.
 struct Walk {
     cursor: u32,
     set_aside: SnapshotBatch,
-    /// How much more memory is in use because those entries are kept.
+    /// About how much more memory is in use because those entries are kept.
     backlog_bytes: usize,
 }
 
@@ -51,28 +50,30 @@ pub struct SnapshotBatch {
     /// The database's number when the snapshot began, which SWAPDB may have changed since.
     pub db: usize,
     pub entries: Vec<Entry>,
+    /// Entries whose strings are too long to copy, each with an empty string and the real one.
+    pub loans: Vec<(Entry, Loan)>,
     /// Any of their memory may come to be kept for the snapshot alone.
     exemption: Exemption,
-    life: Arc<()>,
 }
 
 impl SnapshotBatch {
     fn of(db: usize) -> Self {
-        Self { db, entries: Vec::new(), exemption: Exemption::default(), life: Arc::default() }
+        Self { db, entries: Vec::new(), loans: Vec::new(), exemption: Exemption::default() }
     }
 
     /// Extends the exemption to the entries that had not changed. Measuring those can take a while,
     /// so it is left until no turn is held.
     pub fn exempt_all(&mut self) {
-        let bytes: usize = self.entries.iter().map(Entry::memory_usage).sum();
+        let lent = self.loans.iter().map(|(_, loan)| loan.len_bytes());
+        let bytes: usize = self.entries.iter().map(Entry::memory_usage).chain(lent).sum();
         self.exemption.add(bytes.saturating_sub(self.exemption.bytes()));
     }
 
-    /// Returns the loan to note, if the entry is large.
-    fn add(&mut self, entry: &Entry) -> Option<(HashCode, Weak<()>)> {
-        self.entries.push(entry.clone());
-        let is_large = entry.shares_value() && entry.copy_bytes() > MAX_COPIED_BYTES;
-        is_large.then(|| (entry.hash_code(), Arc::downgrade(&self.life)))
+    fn add(&mut self, entry: &mut Entry) {
+        match entry.lend_string(MAX_COPIED_BYTES) {
+            Some(lent) => self.loans.push(lent),
+            None => self.entries.push(entry.clone()),
+        }
     }
 }
 
@@ -158,7 +159,7 @@ impl Db {
 
     #[inline]
     pub fn replace(&mut self, hash: HashCode, slot: Slot, mut entry: Entry) -> Entry {
-        self.preserve(slot, Entry::memory_usage);
+        self.preserve(slot, usize::MAX);
         entry.set_mark(self.mark);
         let old = &mut self.entries[slot];
         self.deadlines.update(hash, old.expires_at_ms(), entry.expires_at_ms());
@@ -175,7 +176,7 @@ impl Db {
         bytes: &[u8],
         expires_at_ms: Option<u64>,
     ) -> bool {
-        self.preserve(slot, Entry::memory_usage);
+        self.preserve(slot, usize::MAX);
         let entry = &mut self.entries[slot];
         let old_expiry_ms = entry.expires_at_ms();
         let fitted = entry.try_overwrite(bytes, expires_at_ms);
@@ -184,7 +185,7 @@ impl Db {
     }
 
     pub fn remove(&mut self, hash: HashCode, slot: Slot) -> Entry {
-        self.preserve(slot, Entry::memory_usage);
+        self.preserve(slot, usize::MAX);
         let entry = self.entries.remove_at(hash, slot);
         if let Some(slots) = &mut self.slots {
             slots.remove(entry.key(), hash);
@@ -195,7 +196,7 @@ impl Db {
     }
 
     pub fn set_expiry(&mut self, hash: HashCode, slot: Slot, expires_at_ms: Option<u64>) {
-        self.preserve(slot, |entry| entry.copy_bytes().min(MAX_EXPIRY_CHANGE_BYTES));
+        self.preserve(slot, MAX_EXPIRY_CHANGE_BYTES);
         self.deadlines.update(hash, self.entries[slot].expires_at_ms(), expires_at_ms);
         self.entries[slot].set_expiry(expires_at_ms);
     }
@@ -203,7 +204,11 @@ impl Db {
     /// The value, for changing. Once it has changed, call [`Db::reindex_fields`].
     #[inline]
     pub fn value_mut(&mut self, slot: Slot) -> &mut Value {
-        self.preserve(slot, Entry::copy_bytes);
+        if self.is_owed(slot) {
+            let is_copied_whole =
+                matches!(self[slot].view(), View::String(text) if text.len() <= MAX_COPIED_BYTES);
+            self.set_aside(slot, if is_copied_whole { usize::MAX } else { MAX_VALUE_CHANGE_BYTES });
+        }
         self.entries[slot].value_mut()
     }
 
@@ -261,7 +266,6 @@ impl Db {
                 set_aside: SnapshotBatch::of(db),
                 backlog_bytes: 0,
             }));
-            self.loans.clear();
         }
     }
 
@@ -278,18 +282,6 @@ impl Db {
         self.walk.as_ref().map(|walk| (walk.backlog_bytes, walk.set_aside.entries.len()))
     }
 
-    /// Tells whether `key` has a large value that a change would have to copy for the snapshot.
-    /// If so, the value goes into the next batch at the latest, so that this soon stops being true.
-    pub fn lend_to_snapshot(&mut self, key: &[u8]) -> bool {
-        let hash = HashCode::of(key);
-        let Some(slot) = self.locate(hash, key) else { return false };
-        if self.is_owed(slot) && self[slot].copy_bytes() > MAX_COPIED_BYTES {
-            self.set_aside(slot, 0);
-        }
-        self.loans.retain(|(_, batch)| batch.strong_count() > 0);
-        self.loans.iter().any(|&(lent, _)| lent == hash) && self[slot].shares_value()
-    }
-
     pub(super) fn next_snapshot_batch(&mut self) -> Option<SnapshotBatch> {
         let walk = self.walk.as_mut()?;
         let empty = SnapshotBatch::of(walk.set_aside.db);
@@ -298,7 +290,7 @@ impl Db {
         let next = self.entries.sweep(walk.cursor, |entry| {
             if entry.mark() != self.mark {
                 entry.set_mark(self.mark);
-                self.loans.extend(batch.add(entry));
+                batch.add(entry);
             }
         });
         match next {
@@ -308,11 +300,12 @@ impl Db {
         Some(batch)
     }
 
-    /// Sets the entry aside if a snapshot is still owed it. Comes before every change.
+    /// Sets the entry aside if a snapshot is still owed it. Comes before every change, with
+    /// the most memory that such a change is taken to leave to the snapshot.
     #[inline]
-    fn preserve(&mut self, slot: Slot, cost: fn(&Entry) -> usize) {
+    fn preserve(&mut self, slot: Slot, max_bytes: usize) {
         if self.is_owed(slot) {
-            self.set_aside(slot, cost(&self[slot]));
+            self.set_aside(slot, max_bytes);
         }
     }
 
@@ -321,12 +314,13 @@ impl Db {
         self.walk.is_some() && self[slot].mark() != self.mark
     }
 
-    fn set_aside(&mut self, slot: Slot, extra_bytes: usize) {
+    fn set_aside(&mut self, slot: Slot, max_bytes: usize) {
         let (walk, entry) = (self.walk.as_mut().expect("it is owed"), &mut self.entries[slot]);
         entry.set_mark(self.mark);
-        walk.backlog_bytes += extra_bytes;
-        walk.set_aside.exemption.add(entry.memory_usage());
-        self.loans.extend(walk.set_aside.add(entry));
+        let bytes = entry.memory_usage();
+        walk.backlog_bytes += bytes.min(max_bytes);
+        walk.set_aside.exemption.add(bytes);
+        walk.set_aside.add(entry);
     }
 }
 

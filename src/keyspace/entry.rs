@@ -18,7 +18,7 @@ use super::Usage;
 use crate::memory::allocated_size;
 use crate::structures::cache::prefetch;
 use crate::structures::table::{HashCode, Hashed};
-use crate::value::{Value, View};
+use crate::value::{Loan, Value, View};
 
 /// Longer strings get an allocation of their own, so that a change of expiry does not copy them.
 const MAX_INLINE_BYTES: usize = 4096;
@@ -220,22 +220,17 @@ impl Entry {
         self.set_state(MARK, MARK * u32::from(mark));
     }
 
-    /// Whether a clone holds the same value, which a change would therefore have to copy.
-    pub(super) fn shares_value(&self) -> bool {
-        self.value().is_some_and(Value::is_shared)
-    }
-
     pub fn memory_usage(&self) -> usize {
-        self.bytes_with(Value::memory_usage)
+        allocated_size(self.header().layout().size()) + self.value().map_or(0, Value::memory_usage)
     }
 
-    /// About how much memory it takes to keep a clone while this entry changes.
-    pub(super) fn copy_bytes(&self) -> usize {
-        self.bytes_with(Value::copy_bytes)
-    }
-
-    fn bytes_with(&self, owned_bytes: fn(&Value) -> usize) -> usize {
-        allocated_size(self.header().layout().size()) + self.value().map_or(0, owned_bytes)
+    /// If the value is a string of more than `min_bytes`: this entry without it, and a loan of it.
+    #[inline]
+    pub(super) fn lend_string(&mut self, min_bytes: usize) -> Option<(Self, Loan)> {
+        self.value()?;
+        let Value::String(string) = self.value_mut() else { return None };
+        let loan = (string.len() > min_bytes).then(|| string.lend())?;
+        Some((self.rebuild(self.key(), Payload::Inline(&[]), self.expires_at_ms()), loan))
     }
 
     #[inline]

@@ -6,16 +6,19 @@
 //! first (see [`crate::keyspace::Db`]). Those entries are the snapshot's only unbounded cost, so a
 //! supervisor watches their size, which the writer cannot do while it is stuck in a write.
 
+mod pace;
+
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{OwnedMutexGuard, watch};
 
+use self::pace::{Activity, Pace, Watched};
 use super::Persistence;
 use super::position::Position;
 use super::rdb::{FileWriter, Format, Version};
-use crate::config::{Config, EvictionPolicy, RdbVersion};
+use crate::config::{self, Config, EvictionPolicy, RdbVersion};
 use crate::engine::{Conditions, Ctx, Engine};
 use crate::identity::REDIS_VERSION;
 use crate::keyspace::{Db, ShardId, SnapshotBatch, UsageClock};
@@ -25,6 +28,8 @@ const SUPERVISION_PERIOD: Duration = Duration::from_millis(5);
 /// Old entries may take this share of the memory in use, or the minimum if that is more.
 const BACKLOG_SHARE: u64 = 32;
 const MIN_BACKLOG_BYTES: u64 = 4 * 1024 * 1024;
+/// Whatever `maxmemory` says, memory is short past this share of what the process can have.
+const HOST_MEMORY_PERCENT: u64 = 75;
 
 /// The right to take the next snapshot: the keyspace supports one at a time.
 pub struct Permit {
@@ -45,6 +50,7 @@ impl Permit {
 /// What to do when clients change data faster than the snapshot's reader takes it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum WhenBehind {
+    /// Hold writers for moments, and for longer only if memory is short.
     HoldWrites,
     /// Give up once the old entries take this much memory.
     FailAtBytes(u64),
@@ -78,18 +84,19 @@ pub struct Snapshot {
     header: Header,
     /// Once set, the shards' batches belong to the supervisor, or to the next snapshot.
     end: Cancel,
+    activity: Activity,
 }
 
 impl Snapshot {
     /// Fixes the present instant. `ctx` holds every turn, and its unit has changed nothing.
     pub fn begin(ctx: &mut Ctx, permit: Permit, when_behind: WhenBehind) -> Self {
-        let (engine, end) = (ctx.engine().clone(), Cancel::default());
+        let (engine, end, activity) =
+            (ctx.engine().clone(), Cancel::default(), Activity::default());
         ctx.begin_snapshot();
-        if when_behind == WhenBehind::HoldWrites {
-            engine.gate.impose(Conditions::SNAPSHOT_GOES_FIRST);
-        }
-        engine.control.spawn(supervise(engine.clone(), permit, when_behind, end.clone()));
-        Self { engine, header: Header::of(ctx), end }
+        let supervisor =
+            supervise(engine.clone(), permit, when_behind, end.clone(), activity.clone());
+        engine.control.spawn(supervisor);
+        Self { engine, header: Header::of(ctx), end, activity }
     }
 
     /// Adds a named fact to the file, in place of any of that name.
@@ -111,7 +118,8 @@ impl Snapshot {
 
     /// Streams the snapshot as an RDB file. This blocks, so it needs a thread of its own.
     pub fn write_to(self, sink: &mut dyn Write, cancel: &Cancel) -> io::Result<()> {
-        let mut file = self.header.write(sink)?;
+        let mut sink = Watched(sink, self.activity.clone());
+        let mut file = self.header.write(&mut sink)?;
         let mut unfinished: Vec<_> = self.engine.router.all().iter().collect();
         let mut next = 0;
         while !unfinished.is_empty() && !self.header.sizes.is_empty() {
@@ -123,9 +131,13 @@ impl Snapshot {
                 None => _ = unfinished.remove(next),
                 Some(mut batch) => {
                     batch.exempt_all();
-                    self.dawdle(batch.entries.len(), cancel);
+                    let keys = batch.entries.len() + batch.loans.len();
+                    self.activity.wait_for(|| self.dawdle(keys, cancel));
                     // Each entry is let go at once, so that its next change need not copy it.
                     batch.entries.drain(..).try_for_each(|entry| file.key(batch.db, &entry))?;
+                    for (entry, string) in batch.loans.drain(..) {
+                        file.lent_key(batch.db, &entry, string)?;
+                    }
                     next += 1;
                 }
             }
@@ -175,26 +187,41 @@ fn slices_of<'a>(ctx: &'a Ctx, db: usize) -> impl Iterator<Item = &'a Db> {
 }
 
 /// Bounds the backlog until the snapshot ends, then leaves the shards ready for the next.
-async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind, end: Cancel) {
+async fn supervise(
+    engine: Arc<Engine>,
+    _permit: Permit,
+    when_behind: WhenBehind,
+    end: Cancel,
+    activity: Activity,
+) {
     let shards = || engine.router.all().iter().map(|id| engine.shard(id));
     let limit_bytes = match when_behind {
         WhenBehind::HoldWrites => MIN_BACKLOG_BYTES.max(memory::used_bytes() / BACKLOG_SHARE),
         WhenBehind::FailAtBytes(bytes) => bytes,
     };
+    let host_bytes = config::memory_limit_bytes("/".as_ref()).unwrap_or(u64::MAX);
+    let (mut pace, room_bytes) = (Pace::new(limit_bytes), host_bytes / 100 * HOST_MEMORY_PERCENT);
     while tokio::time::timeout(SUPERVISION_PERIOD, end.cancelled()).await.is_err() {
         let mut backlog_bytes = 0;
         for shard in shards() {
             backlog_bytes += shard.turn().await.keyspace.snapshot_backlog_bytes() as u64;
         }
+        let is_short_of_memory = exempt_excess_bytes(&engine, room_bytes) > limit_bytes;
         match when_behind {
-            _ if backlog_bytes.max(exempt_excess_bytes(&engine)) <= limit_bytes => {
-                engine.gate.lift(Conditions::SNAPSHOT_BEHIND)
+            WhenBehind::HoldWrites
+                if pace.holds_writes(backlog_bytes, activity.is_at_work())
+                    || is_short_of_memory =>
+            {
+                engine.gate.impose(Conditions::SNAPSHOT_BEHIND);
             }
-            WhenBehind::HoldWrites => engine.gate.impose(Conditions::SNAPSHOT_BEHIND),
-            WhenBehind::FailAtBytes(_) => end.cancel(),
+            WhenBehind::HoldWrites => engine.gate.lift(Conditions::SNAPSHOT_BEHIND),
+            WhenBehind::FailAtBytes(_) if backlog_bytes > limit_bytes || is_short_of_memory => {
+                end.cancel();
+            }
+            WhenBehind::FailAtBytes(_) => {}
         }
     }
-    engine.gate.lift(Conditions::SNAPSHOT_BEHIND | Conditions::SNAPSHOT_GOES_FIRST);
+    engine.gate.lift(Conditions::SNAPSHOT_BEHIND);
     for shard in shards() {
         loop {
             let Some(batch) = shard.turn().await.keyspace.next_snapshot_batch() else { break };
@@ -204,9 +231,9 @@ async fn supervise(engine: Arc<Engine>, _permit: Permit, when_behind: WhenBehind
     }
 }
 
-/// How far memory is over `maxmemory` only because what is kept for the snapshot does not count.
-fn exempt_excess_bytes(engine: &Engine) -> u64 {
-    let limit = engine.config().memory_ceiling_bytes();
+/// How far memory is over `maxmemory`, or `room_bytes`, because of what is kept for the snapshot.
+fn exempt_excess_bytes(engine: &Engine, room_bytes: u64) -> u64 {
+    let limit = engine.config().memory_ceiling_bytes().min(room_bytes);
     let used_bytes = memory::used_bytes().saturating_sub(engine.journal.buffered_bytes());
     used_bytes.saturating_sub(limit).min(memory::exempt_bytes())
 }

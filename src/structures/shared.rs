@@ -14,9 +14,9 @@ impl<T: Clone> Shared<T> {
         Self(Arc::new(contents))
     }
 
-    /// Whether a change would have to copy the contents.
-    pub fn is_shared(&self) -> bool {
-        !self.0.is_unique()
+    /// Whether the two share their contents.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// Copies the contents if a clone has them too.

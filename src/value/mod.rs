@@ -2,6 +2,7 @@
 
 pub mod hash;
 pub mod list;
+mod loan;
 pub mod pairs;
 pub mod set;
 pub mod stream;
@@ -11,6 +12,7 @@ pub mod zset;
 
 use self::hash::Hash;
 use self::list::List;
+pub use self::loan::Loan;
 use self::set::Set;
 use self::stream::Stream;
 pub use self::string::Str;
@@ -87,18 +89,6 @@ impl Value {
         !matches!(self, Self::String(_) | Self::Stream(_)) && self.view().element_count() == 0
     }
 
-    /// Whether a clone holds the same contents, which a change would therefore have to copy.
-    pub fn is_shared(&self) -> bool {
-        match self {
-            Self::String(bytes) => bytes.is_shared(),
-            Self::List(list) => list.is_shared(),
-            Self::Set(set) => set.is_shared(),
-            Self::Hash(hash) => hash.is_shared(),
-            Self::SortedSet(zset) => zset.is_shared(),
-            Self::Stream(stream) => stream.is_shared(),
-        }
-    }
-
     /// Copies whatever is shared with a clone, so that no later change has more to copy.
     pub fn unshare(&mut self) {
         match self {
@@ -120,15 +110,6 @@ impl Value {
             Self::Hash(hash) => hash.memory_usage(),
             Self::SortedSet(zset) => zset.memory_usage(),
             Self::Stream(stream) => stream.memory_usage(),
-        }
-    }
-
-    /// The part of [`Value::memory_usage`] that changing a clone would copy.
-    pub fn copy_bytes(&self) -> usize {
-        match self {
-            Self::List(list) => list.copy_bytes(),
-            Self::Stream(stream) => stream.copy_bytes(),
-            _ => self.memory_usage(),
         }
     }
 }

@@ -155,10 +155,6 @@ impl Set {
         }
     }
 
-    pub(super) fn is_shared(&self) -> bool {
-        matches!(&self.0, Form::Hashed(large) if large.is_shared())
-    }
-
     /// The bytes that the set owns. A large set's members are estimated from a sample.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {

@@ -40,6 +40,7 @@ mod replication;
 mod scripting;
 mod set;
 mod snapshot;
+mod snapshot_stuck;
 mod sort;
 mod stream;
 mod stream_blocking;

@@ -1,7 +1,6 @@
 //! Snapshots: SAVE, BGSAVE, LASTSAVE, the rules, loading, and saving at shutdown.
 
 use std::fs;
-use std::net::Shutdown;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
@@ -12,7 +11,7 @@ use crate::support::{Client, Server, eventually};
 const RULES: [&str; 2] = ["--save", "3600 1"];
 
 /// A server that starts from these bytes as its snapshot.
-fn loaded_from(snapshot: &[u8], args: &[&str]) -> Server {
+pub fn loaded_from(snapshot: &[u8], args: &[&str]) -> Server {
     let mut server = Server::stopped();
     fs::write(server.dir().join("dump.rdb"), snapshot).unwrap();
     server.restart_with(args);
@@ -83,75 +82,6 @@ fn bgsave_holds_its_own_instant_however_slow_the_disk() {
     assert_eq!(client.info_number("rdb_bgsave_in_progress"), 1);
     let copy = loaded_from(&fs::read(&pipe).unwrap(), &[]);
     copy.client().check(&format!("{SAMPLE_IS_THERE}EXISTS new -> 0"));
-}
-
-#[test]
-fn writes_wait_for_a_stuck_snapshot_rather_than_fill_the_memory() {
-    let server = Server::start();
-    let (mut client, pipe) = (server.client(), server.dir().join("dump.rdb.tmp"));
-    make_pipe(&pipe);
-    client.check(
-        r#"DEBUG POPULATE 4000 key 2000
-        BGSAVE
-        EVAL 'for i = 0, 3999 do redis.call("SET", "key:" .. i, "new") end' 0"#,
-    );
-    let is_over = AtomicBool::new(false);
-    let snapshot = thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut writer = server.client();
-            while !is_over.load(Relaxed) {
-                writer.check("INCR counter");
-            }
-        });
-        client.await_info("blocked_clients", 1);
-        client.check(r#"GET key:7 -> "new""#);
-        is_over.store(true, Relaxed);
-        fs::read(&pipe).unwrap()
-    });
-    loaded_from(&snapshot, &[]).client().check("DBSIZE -> 4000\nSTRLEN key:7 -> 2000");
-}
-
-#[test]
-fn a_stuck_snapshot_copies_no_large_value() {
-    let server = Server::start();
-    let (mut client, pipe) = (server.client(), server.dir().join("dump.rdb.tmp"));
-    make_pipe(&pipe);
-    client.check(
-        r#"SETRANGE string 10000000 x
-        EVAL 'for i = 1, 10000 do local s = string.rep("x", 1000) .. i redis.call("HSET", "hash", i, s) redis.call("ZADD", "zset", i, s) redis.call("SADD", "set", s) redis.call("RPUSH", "list", s) redis.call("XADD", "stream", "*", "f", s) end' 0
-        BGSAVE"#,
-    );
-    let used_before = client.info_number("used_memory");
-    let writes: [&[&str]; 4] = [
-        &["SETBIT string 0 1"],
-        &["HSET hash new 1"],
-        &["MULTI", "SET other 1", "ZADD zset 0 new", "EXEC"],
-        &[r#"EVAL 'redis.call("SADD", KEYS[1], "new")' 1 set"#],
-    ];
-    // These wait, and still run although their clients have finished sending.
-    let _writers = writes.map(|lines| {
-        let mut writer = server.client();
-        lines.iter().for_each(|line| writer.send(line));
-        writer.socket().shutdown(Shutdown::Write).unwrap();
-        writer
-    });
-    client.await_info("blocked_clients", 4);
-    client.check(
-        "RPUSH list new -> 10001
-        XADD stream * f new
-        EXPIRE hash 1000 -> 1
-        HLEN hash -> 10000
-        EXISTS other -> 0",
-    );
-    assert!(client.info_number("used_memory") < used_before + 2_000_000);
-
-    let lengths = |added: u32| {
-        let commands = ["HLEN hash", "ZCARD zset", "SCARD set", "LLEN list", "XLEN stream"];
-        let lines = commands.map(|command| format!("{command} -> {}\n", 10_000 + added));
-        format!("{}GETBIT string 0 -> {added}", lines.concat())
-    };
-    loaded_from(&fs::read(&pipe).unwrap(), &[]).client().check(&lengths(0));
-    lengths(1).lines().for_each(|line| client.eventually(line));
 }
 
 #[test]
@@ -256,23 +186,6 @@ fn bgsave_takes_the_place_of_the_save_that_follows_a_flush() {
     client.check("FLUSHALL");
     client.await_info("rdb_saves", 1);
     client.check("BGSAVE -> +Background saving started\nBGSAVE -> -ERR Background save already...");
-}
-
-#[test]
-fn a_share_that_is_not_the_snapshots_holds_no_write_back() {
-    let server = Server::start();
-    let mut client = server.client();
-    make_pipe(&server.dir().join("dump.rdb.tmp"));
-    client.check(
-        "SETRANGE old 10000000 x
-        BGSAVE
-        SETRANGE new 10000000 x
-        COPY new twin
-        SETBIT new 0 1 -> 0
-        EXPIRE old 1000 -> 1
-        DEBUG SLEEP 0.02
-        SET other 1 -> OK",
-    );
 }
 
 #[test]

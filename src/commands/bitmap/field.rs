@@ -59,8 +59,8 @@ pub fn bitfield(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
             continue;
         };
         if new != old {
-            let bytes = bitmap.range_mut((offset / 8) as usize..field.end_byte(offset));
-            field.write(bytes, offset % 8, new);
+            let range = (offset / 8) as usize..field.end_byte(offset);
+            bitmap.change(range, |bytes| field.write(bytes, offset % 8, new));
             has_changed = true;
         }
         out.integer(if matches!(action, Action::Add(_)) { new } else { old });

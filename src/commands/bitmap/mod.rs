@@ -51,7 +51,7 @@ fn setbit(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         bitmap.pad(len);
     }
     if old != bit {
-        bits::flip(bitmap.range_mut(len - 1..len), offset % 8);
+        bitmap.change(len - 1..len, |byte| bits::flip(byte, offset % 8));
     }
     bitmap.commit_if(grows || old != bit, SETBIT);
     out.integer(old.into());

@@ -157,7 +157,7 @@ fn setrange(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let mut string = ctx.edit_or_create::<Str>(args[1])?;
     let end = offset.checked_add(patch.len()).filter(|&end| end <= max_len).ok_or(TOO_LONG)?;
     string.pad(end);
-    string.range_mut(offset..end).copy_from_slice(patch);
+    string.change(offset..end, |bytes| bytes.copy_from_slice(patch));
     out.count(string.len());
     string.commit(Event::string("setrange"));
     Ok(())

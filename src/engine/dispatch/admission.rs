@@ -6,7 +6,6 @@ use super::batch::Request;
 use crate::engine::actor::Reach;
 use crate::engine::client::Role;
 use crate::engine::command::{Command, Flags, Scope};
-use crate::engine::hub::Conditions;
 use crate::engine::runner::Runner;
 use crate::engine::upkeep::eviction;
 use crate::protocol::{Args, Error, Protocol, Result};
@@ -24,8 +23,6 @@ pub(super) enum Obstacle {
     Memory,
     /// These are the flags that it is held back by.
     Pause(Flags),
-    /// It would change a large value that the running snapshot has yet to write.
-    Snapshot,
     Turns(Reach),
 }
 
@@ -74,17 +71,6 @@ impl Runner<'_> {
         if self.engine.conditions() != conditions {
             return self.prepare(request, protocol, false);
         }
-        self.proceed(command, request.args, conditions)
-    }
-
-    /// The last check, which needs the command's turns.
-    #[inline]
-    fn proceed(&mut self, command: &'static Command, args: Args, conditions: Conditions) -> Step {
-        if conditions.contains(Conditions::SNAPSHOT_GOES_FIRST)
-            && self.yields_to_snapshot(command, args)
-        {
-            return ControlFlow::Continue(Obstacle::Snapshot);
-        }
         ControlFlow::Break(Ok(command))
     }
 
@@ -101,7 +87,7 @@ impl Runner<'_> {
             Ok((_, Some(obstacle))) => ControlFlow::Continue(obstacle),
             Ok((command, None)) => match self.reach_for_waiters(command, request) {
                 Some(reach) => ControlFlow::Continue(Obstacle::Turns(reach)),
-                None => self.proceed(command, request.args, self.engine.conditions()),
+                None => ControlFlow::Break(Ok(command)),
             },
             Err(error) => ControlFlow::Break(Err(error)),
         }

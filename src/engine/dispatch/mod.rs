@@ -3,11 +3,9 @@
 mod admission;
 mod batch;
 mod cluster;
-mod large_values;
 mod reach;
 
 use std::ops::ControlFlow;
-use std::time::Duration;
 
 use self::admission::Obstacle;
 use self::batch::Request;
@@ -19,8 +17,6 @@ use crate::engine::runner::Runner;
 use crate::engine::session::{Cause, ReplyMode, Suspension};
 use crate::engine::upkeep::{eviction, expiry};
 use crate::protocol::{Args, Discard, Error, Reply, RespWriter, Result};
-
-const SNAPSHOT_RECHECK_PERIOD: Duration = Duration::from_millis(2);
 
 impl Runner<'_> {
     /// Runs a client's request as one unit and writes its reply, unless it has to wait for
@@ -56,10 +52,6 @@ impl Runner<'_> {
                 // The connection does this waiting, so that it can send replies and see a hang-up.
                 ControlFlow::Continue(Obstacle::Pause(flags)) => {
                     return self.suspend_until_unpaused(flags);
-                }
-                ControlFlow::Continue(Obstacle::Snapshot) => {
-                    return self
-                        .retry_after(Cause::Work, tokio::time::sleep(SNAPSHOT_RECHECK_PERIOD));
                 }
                 ControlFlow::Continue(Obstacle::Turns(reach)) => {
                     if self.wait_unless_busy(reach).await {

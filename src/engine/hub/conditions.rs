@@ -42,8 +42,6 @@ bitflags! {
         const NO_ACTIVE_EXPIRY = 1 << 12;
         /// Holds writes as a pause does, while a snapshot catches up with them.
         const SNAPSHOT_BEHIND = 1 << 13;
-        /// A change to a large value waits until the running snapshot has written that value.
-        const SNAPSHOT_GOES_FIRST = 1 << 14;
     }
 }
 

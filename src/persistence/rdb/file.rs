@@ -9,7 +9,7 @@ use super::writer::Writer;
 use super::{Damage, Family, Format, Result, Version, encode, kind, opcode};
 use crate::config::{Config, EvictionPolicy};
 use crate::keyspace::{Entry, UsageClock};
-use crate::value::Value;
+use crate::value::{Loan, Value};
 
 /// Whether a file that starts with these bytes is a snapshot rather than a log of commands.
 pub fn has_signature(start: &[u8]) -> bool {
@@ -196,6 +196,21 @@ impl<'a> FileWriter<'a> {
 
     /// Keys may come in any order: a file can return to a database as often as it likes.
     pub fn key(&mut self, db: usize, entry: &Entry) -> io::Result<()> {
+        self.key_facts(db, entry)?;
+        encode::value(&mut self.out, Some(entry.key()), entry.view())
+    }
+
+    /// Like [`FileWriter::key`], for an entry whose string comes apart from it.
+    pub fn lent_key(&mut self, db: usize, entry: &Entry, mut string: Loan) -> io::Result<()> {
+        self.key_facts(db, entry)?;
+        self.out.byte(kind::STRING)?;
+        self.out.string(entry.key())?;
+        self.out.count(string.len_bytes())?;
+        string.try_for_each(|part| self.out.bytes(&part))
+    }
+
+    /// Writes what comes before a key: its database, its expiry and its usage.
+    fn key_facts(&mut self, db: usize, entry: &Entry) -> io::Result<()> {
         self.select(db)?;
         if let Some(at_ms) = entry.expires_at_ms() {
             self.out.byte(opcode::EXPIRY_MS)?;
@@ -211,7 +226,7 @@ impl<'a> FileWriter<'a> {
             }
             None => {}
         }
-        encode::value(&mut self.out, Some(entry.key()), entry.view())
+        Ok(())
     }
 
     pub fn finish(mut self) -> io::Result<()> {

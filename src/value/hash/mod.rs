@@ -117,10 +117,6 @@ impl Hash {
         }
     }
 
-    pub(super) fn is_shared(&self) -> bool {
-        matches!(&self.0, Form::Extended(large) if large.is_shared())
-    }
-
     /// The bytes that the hash owns.
     pub fn memory_usage(&self) -> usize {
         let boxed = if let Form::Packed(_) = self.0 { 0 } else { Shared::<Extended>::BYTES };

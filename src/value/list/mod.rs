@@ -137,19 +137,10 @@ impl List {
         }
     }
 
-    pub(super) fn is_shared(&self) -> bool {
-        matches!(&self.0, Form::Chained(large) if large.is_shared())
-    }
-
     /// The bytes that the list owns. A long list's nodes are estimated from a sample.
     pub fn memory_usage(&self) -> usize {
         let count = if let Form::Chained(chain) = &self.0 { chain.nodes.len() } else { 1 };
         self.spine_bytes() + estimate_sum(count, self.nodes().map(Listpack::memory_usage))
-    }
-
-    /// The bytes that a clone does not share, once one end of the list has changed.
-    pub fn copy_bytes(&self) -> usize {
-        self.spine_bytes() + self.nodes().next().map_or(0, Listpack::memory_usage)
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> {

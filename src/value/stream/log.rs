@@ -165,15 +165,12 @@ impl Log {
         self.sealed.node_count().max(1) + usize::from(self.tail.is_some())
     }
 
-    pub(super) fn copy_bytes(&self) -> usize {
-        let tail = self.tail.as_ref().map_or(0, |node| node.as_listpack().memory_usage());
-        self.sealed.memory_usage() + tail
-    }
-
-    pub(super) fn shared_bytes(&self) -> usize {
-        let bytes_of = |node: &Shared<Node>| node.as_listpack().memory_usage();
-        let sizes = self.sealed.values().map(|node| Shared::<Node>::BYTES + bytes_of(node));
-        estimate_sum(self.sealed.len(), sizes)
+    pub(super) fn memory_usage(&self) -> usize {
+        let bytes_of = |node: &Node| node.as_listpack().memory_usage();
+        let sealed = self.sealed.values().map(|node| Shared::<Node>::BYTES + bytes_of(node));
+        self.sealed.memory_usage()
+            + estimate_sum(self.sealed.len(), sealed)
+            + self.tail.as_ref().map_or(0, bytes_of)
     }
 
     pub fn get(&self, id: StreamId) -> Option<Entry<'_>> {

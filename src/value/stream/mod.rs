@@ -86,16 +86,11 @@ impl Stream {
     }
 
     pub fn memory_usage(&self) -> usize {
-        self.copy_bytes() + self.log.shared_bytes()
-    }
-
-    /// The bytes that a clone does not share.
-    pub fn copy_bytes(&self) -> usize {
         let groups = self
             .groups
             .iter()
             .map(|(name, group)| name.len() + size_of::<Group>() + group.memory_usage());
-        size_of::<Self>() + self.log.copy_bytes() + estimate_sum(self.groups.len(), groups)
+        size_of::<Self>() + self.log.memory_usage() + estimate_sum(self.groups.len(), groups)
     }
 
     /// Whether every group has read and acknowledged the entry.

@@ -86,10 +86,6 @@ impl SortedSet {
         }
     }
 
-    pub(super) fn is_shared(&self) -> bool {
-        matches!(&self.0, Form::Indexed(large) if large.is_shared())
-    }
-
     /// The bytes that the set owns.
     pub fn memory_usage(&self) -> usize {
         match &self.0 {
