@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use crate::engine::kit::*;
 use crate::engine::{Conditions, Expiry};
-use crate::value::View;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 
@@ -19,8 +18,6 @@ fn commands() -> Vec<Spec> {
             .doc("1.0.0", "<0 | 1>", "Turns background expiry off or on."),
         row("debug|populate", populate, -3).scope(Scope::Everything).flags(Flags::DEBUG | Flags::WRITE)
             .doc("1.0.0", "count [prefix [size]]", "Creates string keys named prefix:0 and so on."),
-        row("debug|object", object, 3).scope(Scope::Everything)
-            .doc("1.0.0", "key", "Describes how a value is stored."),
         row("debug|log", log, 3)
             .doc("1.0.0", "message", "Writes a line to the server's log."),
         row("debug|error", error, 3)
@@ -66,22 +63,6 @@ fn populate(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         }
     }
     out.ok();
-    Ok(())
-}
-
-fn object(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let clock = ctx.usage_clock();
-    // A key that has expired is still stored until it is removed.
-    let entry =
-        ctx.db(ctx.engine().router.shard_of(args[2])).get(args[2]).ok_or(Error::NO_SUCH_KEY)?;
-    let mut text = format!("Value refcount:1 encoding:{}", entry.view().encoding());
-    if !clock.by_frequency {
-        text += &format!(" lru_seconds_idle:{}", clock.idle_secs(entry.usage()));
-    }
-    if let View::List(list) = entry.view() {
-        text += &format!(" ql_nodes:{}", list.nodes().count());
-    }
-    out.simple(text.as_bytes());
     Ok(())
 }
 

@@ -48,8 +48,8 @@ pub use self::dispatch::{Batch, Halt};
 pub use self::hub::{Conditions, Engine, Shutdown, release_worker};
 pub use self::journal::{Doubts, Feeds, Offsets, Sink, Unit};
 pub use self::observe::{
-    CommandTotals, Counter, LATENCY_BUCKETS, MonitorFilter, Report, Section, SlowCommand, Totals,
-    bucket_bound_nanos,
+    CommandTotals, Counter, Counters, LATENCY_BUCKETS, MonitorFilter, Report, Section, SlowCommand,
+    Totals, bucket_bound_nanos,
 };
 pub use self::plugin::{Attempt, BoxFuture, ClusterNode, Service, Sight, User};
 pub use self::runner::Runner;

@@ -17,6 +17,12 @@ const INITIAL_FREQUENCY: u8 = 5;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage(pub(super) u32);
 
+impl Usage {
+    pub fn bits(self) -> u32 {
+        self.0
+    }
+}
+
 /// The present moment, and the way that usage is being measured.
 #[derive(Clone, Copy, Debug)]
 pub struct UsageClock {

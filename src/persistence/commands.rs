@@ -7,6 +7,7 @@ use super::schedule::Task;
 use crate::engine::Origin;
 use crate::engine::kit::*;
 use crate::protocol::Frame;
+use crate::value::View;
 
 pub const FAMILY: Family = Family { group: "server", categories: Categories::empty(), commands };
 
@@ -29,6 +30,8 @@ fn commands() -> Vec<Spec> {
             .doc("1.0.0", "", "Tells when the last snapshot was saved."),
         Spec::new("bgrewriteaof", bgrewriteaof).flags(admin)
             .doc("1.0.0", "", "Starts replacing the append-only file with a shorter one."),
+        Spec::new("debug|object", describe).arity(3).flags(Flags::DEBUG).scope(Scope::Everything)
+            .doc("1.0.0", "key", "Describes how a value is stored."),
         Spec::new("debug|reload", reload).arity(-2).flags(reloading)
             .doc("1.0.0", "[NOSAVE]", "Saves a snapshot and loads it again."),
         Spec::new("debug|loadaof", load_aof).arity(2).flags(reloading)
@@ -136,4 +139,37 @@ fn load_aof(ctx: &mut Ctx, _: Args, _: &mut dyn Reply) -> Result {
 /// A replay is admitted whatever its flags, but these would act on data that is half loaded.
 fn refuse_in_replay(ctx: &Ctx) -> Result {
     if ctx.is_replaying() { Err(Error::other("only a client may ask for this")) } else { Ok(()) }
+}
+
+/// It is here because it tells how long the value is in a snapshot.
+fn describe(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
+    /// What DUMP puts around a value: its kind, the version and a checksum.
+    const FRAME_BYTES: usize = 1 + 2 + 8;
+    let (clock, config) = (ctx.usage_clock(), ctx.engine().config());
+    // A key that has expired is still stored until it is removed.
+    let entry =
+        ctx.db(ctx.engine().router.shard_of(args[2])).get(args[2]).ok_or(Error::NO_SUCH_KEY)?;
+    let (usage, encoding) = (entry.usage(), entry.view().encoding());
+    let mut text = format!(
+        "Value at:{:p} refcount:1 encoding:{encoding} serializedlength:{} lru:{} ",
+        entry.key().as_ptr(),
+        super::payload::dump(entry, &config).len() - FRAME_BYTES,
+        usage.bits()
+    );
+    text += &if clock.by_frequency {
+        format!("lfu_freq:{}", clock.frequency(usage))
+    } else {
+        format!("lru_seconds_idle:{}", clock.idle_secs(usage))
+    };
+    if let View::List(list) = entry.view() {
+        let nodes = list.nodes().count();
+        text += &format!(
+            " ql_nodes:{nodes} ql_avg_node:{:.2} ql_listpack_max:{} ql_compressed:0 ql_uncompressed_size:{}",
+            list.len() as f64 / nodes as f64,
+            config.list_max_listpack_size,
+            list.nodes().map(|node| node.byte_len()).sum::<usize>()
+        );
+    }
+    out.simple(text.as_bytes());
+    Ok(())
 }

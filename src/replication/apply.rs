@@ -211,7 +211,7 @@ fn apply(runner: &mut Runner, args: Args) -> Result<bool, Stop> {
             "the primary uses database {db}, which this server lacks"
         )));
     }
-    for (name, error) in runner.replay(command, args) {
+    for (name, error) in runner.replay(command, &command.real_args(args)) {
         handle_failure(runner, name, &error);
     }
     Ok(false)

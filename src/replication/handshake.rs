@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use redis_protocol::resp2::decode::decode;
@@ -11,7 +12,7 @@ use tokio::net::TcpStream;
 
 use super::transfer::keeping_alive;
 use crate::config::{Config, Primary};
-use crate::engine::{Endpoints, Engine, Socket};
+use crate::engine::{Counter, Counters, Endpoints, Engine, Socket};
 use crate::protocol::encode_request;
 use crate::tls::Tls;
 
@@ -27,6 +28,7 @@ pub struct Wire {
     pub input: Vec<u8>,
     pub timeout: Duration,
     last_keepalive: Instant,
+    counters: Arc<Counters>,
 }
 
 /// The history that a replica has, and asks to carry on from.
@@ -54,7 +56,14 @@ impl Wire {
         let (remote, local) = (stream.peer_addr()?.to_string(), stream.local_addr()?.to_string());
         let endpoints = Endpoints { remote, local, fd: stream.as_raw_fd(), ..Endpoints::default() };
         let socket = engine.service::<Tls>().connect_to_primary(&primary.host, stream).await?;
-        Ok(Self { socket, endpoints, input: Vec::new(), timeout, last_keepalive: Instant::now() })
+        Ok(Self {
+            socket,
+            endpoints,
+            input: Vec::new(),
+            timeout,
+            last_keepalive: Instant::now(),
+            counters: engine.stats.shared(),
+        })
     }
 
     pub async fn handshake(
@@ -125,7 +134,10 @@ impl Wire {
                 io::ErrorKind::UnexpectedEof,
                 "the primary closed the connection",
             )),
-            _ => Ok(()),
+            bytes => {
+                self.counters.add(Counter::ReplicationInputBytes, bytes as u64);
+                Ok(())
+            }
         }
     }
 

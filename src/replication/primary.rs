@@ -13,7 +13,7 @@ use super::stream::{Reader, Stream};
 use super::{Replication, State, transfer};
 use crate::config::{Config, RdbVersion};
 use crate::engine::kit::*;
-use crate::engine::{Client, Engine, Feeds, Link, Origin, Role, Suspension};
+use crate::engine::{Client, Counter, Engine, Feeds, Link, Origin, Role, Suspension};
 use crate::protocol::number::parse_u64;
 use crate::protocol::request::{Limits, Scan, Scanner};
 
@@ -267,6 +267,7 @@ impl Downstream {
             output.flush().await?;
             reader.read(&mut bytes).await;
             output.write_all(&bytes).await?;
+            self.engine.stats.shared().add(Counter::ReplicationOutputBytes, bytes.len() as u64);
         }
     }
 

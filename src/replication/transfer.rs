@@ -20,6 +20,7 @@ use super::Replication;
 use super::handshake::within;
 use super::primary::{Downstream, Phase, SnapshotPoint};
 use super::stream::Reader;
+use crate::engine::Counter;
 use crate::engine::Ctx;
 use crate::persistence::{Cancel, Context, Permit, STREAM_DB, Snapshot, WhenBehind, scratch_file};
 
@@ -99,6 +100,7 @@ pub async fn send_snapshot(
     to.update(|replica| replica.phase = Phase::ReceivingSnapshot);
     while let Some(chunk) = next {
         within(Duration::from_secs(config.repl_timeout), output.write_all(&chunk)).await?;
+        engine.stats.shared().add(Counter::ReplicationOutputBytes, chunk.len() as u64);
         next = chunks.recv().await;
     }
     match encoder.await? {

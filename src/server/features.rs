@@ -12,7 +12,7 @@ use crate::engine::{CommandTable, Family, Service};
 use crate::persistence::{self, Persistence};
 use crate::replication::{self, Replication};
 use crate::scripting::{self, Scripting};
-use crate::telemetry::{self, Telemetry};
+use crate::telemetry::{self, StockFields, Telemetry};
 use crate::tls::Tls;
 
 const FAMILIES: &[&[Family]] = &[
@@ -58,5 +58,7 @@ pub fn services() -> Vec<Box<dyn Service>> {
         Box::new(Migrations::default()),
         // Last, since closing the log for a new setting is the one step that cannot be undone.
         Box::new(Persistence::default()),
+        // It has no settings, and reports last.
+        Box::new(StockFields::default()),
     ]
 }

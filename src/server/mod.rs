@@ -133,6 +133,8 @@ async fn operate(
     tokio::spawn(balance::run(engine.clone(), workers.clone()));
     tokio::spawn(purger::run(workers.clone()));
 
+    workers.run_on_each(crate::telemetry::watch_event_loop).await;
+
     let mut loading = pin!(engine.service::<Persistence>().load());
     let is_loaded =
         tokio::time::timeout(BRIEF_LOAD, &mut loading).await.ok().transpose()?.is_some();

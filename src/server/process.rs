@@ -9,8 +9,9 @@ use std::{env, fs};
 
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::service_manager::ServiceManager;
 use crate::config::{Config, ShutdownOptions};
-use crate::engine::{Ctx, Engine, Service, Shutdown};
+use crate::engine::{Ctx, Engine, Report, Section, Service, Shutdown};
 use crate::protocol::{self, Error};
 
 /// Moves into `dir`, so that the other settings' relative paths start there.
@@ -69,6 +70,12 @@ impl Service for Process {
             config.shutdown_on_sigterm
         })?;
         shut_down_on(engine, SignalKind::interrupt(), "SIGINT", |config| config.shutdown_on_sigint)
+    }
+
+    fn report(&self, engine: &Engine, section: Section, report: &mut Report) {
+        if section == Section::Server {
+            report.field("process_supervised", ServiceManager::in_charge(&engine.config()));
+        }
     }
 
     fn reconfigure(&self, ctx: &mut Ctx, old: &Config) -> protocol::Result {

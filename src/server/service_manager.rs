@@ -48,6 +48,14 @@ impl ServiceManager {
         }
     }
 
+    pub fn in_charge(config: &Config) -> Supervisor {
+        match Self::find(config.supervised) {
+            Ok(Self::Systemd(_)) => Supervisor::Systemd,
+            Ok(Self::Upstart) => Supervisor::Upstart,
+            _ => Supervisor::None,
+        }
+    }
+
     fn find(wanted: Supervisor) -> Result<Self, String> {
         let (socket, job) = (env::var_os("NOTIFY_SOCKET"), env::var_os("UPSTART_JOB"));
         match (wanted, socket, job) {

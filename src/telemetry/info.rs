@@ -1,4 +1,4 @@
-//! INFO. Fields that describe what Skerry does not have, such as forks, are left out.
+//! INFO. Each service adds its own fields, and [`super::stock`] those that only tools need.
 
 use std::cell::OnceCell;
 use std::sync::atomic::Ordering::Relaxed;

@@ -13,6 +13,7 @@ mod metrics;
 mod monitor;
 mod pulse;
 mod slowlog;
+mod stock;
 mod streams;
 
 use std::collections::VecDeque;
@@ -27,6 +28,7 @@ use parking_lot::Mutex;
 use self::latency::Spikes;
 use self::pulse::Pulse;
 use self::slowlog::Slowlog;
+pub use self::stock::{StockFields, watch_event_loop};
 use self::streams::StreamGauges;
 use crate::engine::{Categories, Counter, Engine, Family, Service};
 

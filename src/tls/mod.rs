@@ -22,7 +22,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConnection, StreamOwned};
 
 use self::contexts::Contexts;
-use self::stream::Notifying;
+use self::stream::{Blocking, Notifying};
 use crate::config::Config;
 use crate::engine::{Ctx, Engine, Service, Socket};
 use crate::protocol::{Error, Result};
@@ -81,7 +81,7 @@ impl Tls {
         let Some(connector) = self.0.lock().connector(peer) else { return Ok(Box::new(stream)) };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         let session = ClientConnection::new(connector.config().clone(), name);
-        Ok(Box::new(StreamOwned::new(session.map_err(io::Error::other)?, stream)))
+        Ok(Box::new(Blocking(StreamOwned::new(session.map_err(io::Error::other)?, stream))))
     }
 
     /// Secures a new connection to `host`, unless the settings leave such links plain.

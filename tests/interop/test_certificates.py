@@ -249,3 +249,12 @@ def test_every_close_is_notified(pki: Pki, ending: str) -> None:
     # An end without the alert raises an error.
     replies = b"".join(iter(lambda: client.recv(100), b""))
     assert replies[:3] == {"QUIT": b"+OK", "*x": b"-ER"}.get(ending, b"")
+
+
+def test_migrate_follows_tls_cluster(pki: Pki) -> None:
+    pki.self_signed("ca")
+    source = pki.start("ca", "--tls-cluster", "yes", "--rdb-version", 10, "--rdbcompression", "no")
+    target, value = pki.start("ca", kind=Kind.REDIS), b"v" * 500_000
+    source.server.call("SET", "k", value)
+    source.server.call("MIGRATE", "127.0.0.1", target.port, "k", 0, 60_000)
+    assert target.server.call("GET", "k") == value

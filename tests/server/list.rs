@@ -137,7 +137,7 @@ fn the_encoding_follows_the_size() {
         OBJECT ENCODING l -> "listpack"
         RPUSH l e
         OBJECT ENCODING l -> "quicklist"
-        DEBUG OBJECT l -> like"Value ... encoding:quicklist ... ql_nodes:2"
+        DEBUG OBJECT l -> like"Value ... encoding:quicklist ... ql_nodes:2 ..."
         RPOP l 3
         OBJECT ENCODING l -> "listpack"
         "#,

@@ -42,6 +42,7 @@ mod set;
 mod snapshot;
 mod snapshot_stuck;
 mod sort;
+mod stock_fields;
 mod stream;
 mod stream_blocking;
 mod stream_groups;

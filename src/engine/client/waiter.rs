@@ -62,7 +62,7 @@ impl Links {
 
 /// Whoever moves a waiter out of `Waiting` decides its fate, so a timeout cannot lose an element.
 pub enum WaitState {
-    Waiting { recheck_at_ms: Option<u64>, _counted: BlockedCount },
+    Waiting { recheck_at_ms: Option<u64>, _counted: BlockedCount, _timed: Option<BlockedCount> },
     Answered(Vec<u8>),
     Finished,
 }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 
@@ -36,6 +36,11 @@ pub enum Counter {
     KeyspaceMisses,
     ExpiredKeys,
     ExpiredFields,
+    /// The time that background expiry has worked, and its rounds that ended with keys still due.
+    ExpiryNanos,
+    ExpiryCutShort,
+    ReplicationInputBytes,
+    ReplicationOutputBytes,
     EvictedKeys,
     LazilyFreed,
     ErrorReplies,
@@ -145,6 +150,10 @@ impl Counters {
 }
 
 pub struct Stats {
+    /// The clients that are waiting for a key with a timeout.
+    pub timed_waits: Arc<AtomicUsize>,
+    /// The keys that the running snapshot has written, and those that it has in all.
+    pub snapshot_keys: [AtomicUsize; 2],
     /// The set that background work shares, then one for each worker.
     sets: Box<[Arc<Counters>]>,
     /// The totals at the last reset. Zeroing the cells instead would race with their writers.
@@ -163,6 +172,8 @@ impl Stats {
             sets: (0..=workers).map(set).map(Arc::new).collect(),
             baseline: Mutex::new(vec![0; len]),
             errors: Mutex::default(),
+            timed_waits: Arc::default(),
+            snapshot_keys: Default::default(),
         }
     }
 
@@ -195,6 +206,20 @@ impl Stats {
     pub fn total(&self, counter: Counter) -> u64 {
         let base = self.baseline.lock()[counter as usize];
         self.since_start(counter).saturating_sub(base)
+    }
+
+    pub fn calls_of(&self, command: &Command) -> u64 {
+        self.total_of(row_of(command) + HISTOGRAM..row_of(command) + ROW_LEN)
+    }
+
+    /// The time spent in all commands.
+    pub fn command_nanos(&self) -> u64 {
+        self.total_of((COMMAND_ROWS + NANOS..self.sets[0].cells.len()).step_by(ROW_LEN))
+    }
+
+    fn total_of(&self, indexes: impl Iterator<Item = usize>) -> u64 {
+        let baseline = self.baseline.lock();
+        indexes.map(|index| self.sum_at(index).saturating_sub(baseline[index])).sum()
     }
 
     pub fn errors(&self) -> BTreeMap<Vec<u8>, u64> {

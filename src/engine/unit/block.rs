@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{Ctx, Origin};
-use crate::engine::client::{Cohort, Links, Role, WaitState, Waiter};
+use crate::engine::client::{BlockedCount, Cohort, Links, Role, WaitState, Waiter};
 use crate::engine::command::{Categories, Command, Flags};
 use crate::engine::shard::DbKeyRef;
 use crate::keyspace::ShardSet;
@@ -89,6 +89,8 @@ impl Ctx<'_> {
             state: Mutex::new(WaitState::Waiting {
                 recheck_at_ms: wait.recheck_at_ms,
                 _counted: self.engine.count_as_blocked(),
+                _timed: (wait.timeout_ms > 0)
+                    .then(|| BlockedCount::among(&self.engine.stats.timed_waits)),
             }),
             state_changed: Notify::new(),
         });

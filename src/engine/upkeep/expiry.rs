@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::tour::{self, Stop, Tour};
 use crate::config::EventClasses;
 use crate::engine::hub::{Conditions, Engine};
+use crate::engine::observe::Counter;
 use crate::engine::runner::Runner;
 use crate::engine::unit::FIELDS_PER_STEP;
 use crate::keyspace::ShardId;
@@ -50,6 +51,8 @@ pub async fn round(runner: &mut Runner<'_>, tour: &mut Tour, period: Duration) -
         }
     }
     runner.release();
+    runner.session.counters().add(Counter::ExpiryNanos, worked_ns);
+    runner.session.counters().add(Counter::ExpiryCutShort, is_behind.into());
     let percent = 23 + 2 * runner.config().active_expire_effort;
     let rest = Duration::from_nanos(worked_ns) * (100 - percent) / percent;
     if is_behind {

@@ -181,7 +181,7 @@ impl Visitor for Replayer<'_, '_> {
             let (db, databases) = (args[1].escape_ascii(), self.runner.config().databases);
             return Err(format!("it selects database {db}, but `databases` is {databases}"));
         }
-        for (name, error) in self.runner.replay(command, args) {
+        for (name, error) in self.runner.replay(command, &command.real_args(args)) {
             if self.runner.config().propagation_error_behavior == OnReplayError::Panic {
                 return Err(format!(
                     "{name} fails, and propagation-error-behavior is panic: {error}"
