@@ -5,6 +5,7 @@ from typing import Any
 
 from .processes import Server
 from .resp import Connection, Error, Reply, fields, pairs
+from .vocabulary import QUEUE_KEY
 
 READS: dict[str, tuple[str | int, ...]] = {
     "string": ("GET", "key"),
@@ -54,6 +55,9 @@ def _database(connection: Connection) -> dict[bytes, Entry]:
         entry = Entry(kind, _value(kind, reply), {None: deadline} if deadline >= 0 else {})
         if kind == "hash":
             entry.deadlines |= _field_deadlines(connection, key, list(entry.value))
+        if kind == "stream" and key == QUEUE_KEY:
+            # Unlike Redis, Skerry counts the gaps that a trim with ACKED leaves as deletions.
+            del entry.value["max-deleted-entry-id"]
         entries[key] = entry
     return entries
 

@@ -37,7 +37,16 @@ def equivalent(command: Command, one: Reply, other: Reply, peer: Kind) -> bool:
     if name.startswith(("Z", "BZ")) and name not in RULES:
         # Whether a score of -0 keeps its sign depends on the encoding, which a server may choose.
         return repr(one).replace("b'-0'", "b'0'") == repr(other).replace("b'-0'", "b'0'")
+    if name.startswith("GEO") and peer is Kind.REDIS_8:
+        one, other = _shortest_coordinates(one), _shortest_coordinates(other)
     return name in RULES and RULES[name](command, one) == RULES[name](command, other)
+
+
+def _shortest_coordinates(reply: Reply) -> Reply:
+    """Redis 8 no longer writes them with 17 decimal places."""
+    if isinstance(reply, list):
+        return [_shortest_coordinates(item) for item in reply]
+    return float(reply) if isinstance(reply, bytes) and re.fullmatch(rb"-?\d+\.\d{5,}", reply) else reply
 
 
 def _in_redis_words(error: str) -> str:

@@ -17,7 +17,7 @@ TRIM = "(MAXLEN [=] length|MINID [=] old_id)"
 SHAPE = "(FROMMEMBER place|FROMLONLAT lon lat) (BYRADIUS distance unit|BYBOX distance distance unit)"
 GEO_OPTIONS = "(ASC|DESC) [COUNT count [ANY]] [WITHDIST] [WITHHASH] [WITHCOORD]"
 POLYGON = "BYPOLYGON (3|5 lon lat lon lat) lon lat lon lat lon lat"
-REFERENCES = "[KEEPREF|DELREF|ACKED]"
+REFERENCES = "[KEEPREF|DELREF]"
 COMPARISON = "((IFEQ|IFNE) member|(IFDEQ|IFDNE) digest)"
 BIT_OPERATION = "(GET width offset|SET width offset bits|INCRBY width offset integer)"
 
@@ -227,6 +227,12 @@ DIALECTS: dict[Kind, dict[str, str]] = {
             XTRIM stream_key {TRIM} {REFERENCES}
             XDELEX stream_key {REFERENCES} IDS #old_id
             XACKDEL stream_key group {REFERENCES} IDS #old_id
+            XADD queue_key [ACKED {TRIM}] new_id F1 number
+            XADD queue_key new_id F1 number
+            XGROUP CREATE queue_key group 0 MKSTREAM
+            XREADGROUP GROUP group consumer [COUNT count] [NOACK] STREAMS queue_key >
+            (XACK queue_key group old_id...|XACKDEL queue_key group ACKED IDS #old_id)
+            (XTRIM queue_key {TRIM} ACKED|XDELEX queue_key ACKED IDS #old_id)
         """,
     },
     # What Redis added after 8.2.

@@ -25,6 +25,7 @@ KEYS = {
     "stream": ["x0", "x1"],
     "spare": ["", b"\x00k\xff", "spare key"],
 }
+QUEUE_KEY = b"queue"
 ANY_KEY = [key for pool in KEYS.values() for key in pool]
 
 Word = bytes | str | int | float
@@ -93,6 +94,10 @@ class Vocabulary:
 
     def clock_key(self) -> Word:
         return "clock"
+
+    def queue_key(self) -> Word:
+        """For ACKED, which Redis 8.2 gets wrong once a group has been destroyed."""
+        return QUEUE_KEY
 
     def db(self) -> Word:
         return self._mostly(self._between(0, 2), -1, 16, *EDGE_INTEGERS)
