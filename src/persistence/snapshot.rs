@@ -10,6 +10,7 @@ mod pace;
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::{OwnedMutexGuard, watch};
@@ -119,6 +120,8 @@ impl Snapshot {
     /// Streams the snapshot as an RDB file. This blocks, so it needs a thread of its own.
     pub fn write_to(self, sink: &mut dyn Write, cancel: &Cancel) -> io::Result<()> {
         let mut sink = Watched(sink, self.activity.clone());
+        let [written_keys, all_keys] = &self.engine.stats.snapshot_keys;
+        all_keys.store(self.header.sizes.iter().map(|&(_, keys, _)| keys).sum(), Relaxed);
         let mut file = self.header.write(&mut sink)?;
         let mut unfinished: Vec<_> = self.engine.router.all().iter().collect();
         let mut next = 0;
@@ -133,6 +136,7 @@ impl Snapshot {
                     batch.exempt_all();
                     let keys = batch.entries.len() + batch.loans.len();
                     self.activity.wait_for(|| self.dawdle(keys, cancel));
+                    written_keys.fetch_add(keys, Relaxed);
                     // Each entry is let go at once, so that its next change need not copy it.
                     batch.entries.drain(..).try_for_each(|entry| file.key(batch.db, &entry))?;
                     for (entry, string) in batch.loans.drain(..) {
@@ -168,6 +172,7 @@ impl Snapshot {
 
 impl Drop for Snapshot {
     fn drop(&mut self) {
+        self.engine.stats.snapshot_keys.iter().for_each(|keys| keys.store(0, Relaxed));
         self.end.cancel();
     }
 }
