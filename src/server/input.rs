@@ -88,7 +88,8 @@ impl Input {
         let arrived = &self.unread()[bulk.start..];
         if bulk.len >= MIN_LARGE_BYTES && arrived.len() < bulk.len {
             let (words_after, len, bytes) = (bulk.words_after, bulk.len, arrived.to_vec());
-            self.arriving = Some(Arriving { words_after, len, bytes });
+            // Its room counts towards the client's memory at once. The next read reports a failure.
+            _ = self.arriving.insert(Arriving { words_after, len, bytes }).make_room();
             self.bytes.truncate(self.consumed + bulk.header);
             self.bytes.extend_from_slice(b"$0\r\n");
         }
