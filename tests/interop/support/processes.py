@@ -133,7 +133,10 @@ class Server:
         defaults = {"--port": self.port, "--bind": "127.0.0.1", "--dir": self.dir, "--save": ""}
         defaults["--enable-debug-command"] = "yes"
         if self.kind is Kind.SKERRY:
-            defaults |= {"--threads": 2, "--shards": 4, "--balance-connections": "no"}
+            defaults |= {"--threads": 2, "--shards": 4}
+        # The released build knows only the flags above.
+        if self.binary == Kind.SKERRY.binary:
+            defaults["--balance-connections"] = "no"
         flags = [word for item in defaults.items() if item[0] not in self._args for word in item]
         self.process = self._lab.spawn(self.binary, *self._args, *flags, cwd=self.dir, env=C_LOCALE)
         ready = self.process.await_log(r"Ready to accept connections(?: on [^\s:]+:(\d+))?.*\n")
