@@ -1,7 +1,7 @@
 //! The function libraries.
 //!
-//! A change builds a new [`Catalog`] and puts it in place whole, or else changes nothing. Reading
-//! needs no turn. Changing needs them all.
+//! A change to the [`Catalog`] happens whole or not at all. Reading needs no turn. Changing needs
+//! them all.
 //!
 //! A library's local variables are one set for all clients, which lives in the *home* state. Only a
 //! unit that holds every turn enters that. Until some call has changed those variables, a *copy* of
@@ -14,9 +14,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use arc_swap::{ArcSwap, Guard};
 use hashbrown::HashMap;
 use hashbrown::hash_map::Entry;
+use parking_lot::{RwLock, RwLockReadGuard};
 use smallvec::SmallVec;
 
 use super::from_lua::raised_failure;
@@ -74,7 +74,7 @@ impl Copies {
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Catalog {
     libraries: BTreeMap<String, Arc<Library>>,
     /// By name in lower case: the library, and the index among its functions.
@@ -93,9 +93,9 @@ impl Catalog {
 
     /// A function's library, and its index there.
     #[inline]
-    pub fn locate(&self, name: &[u8]) -> Option<(&Library, usize)> {
+    pub fn locate(&self, name: &[u8]) -> Option<(&Arc<Library>, usize)> {
         let name: SmallVec<[u8; 64]> = name.iter().map(u8::to_ascii_lowercase).collect();
-        self.functions.get(&*name).map(|(library, index)| (&**library, *index))
+        self.functions.get(&*name).map(|(library, index)| (library, *index))
     }
 
     pub fn function_count(&self) -> usize {
@@ -106,24 +106,41 @@ impl Catalog {
         self.source_bytes as u64
     }
 
-    fn add(&mut self, library: &Arc<Library>) -> Result {
-        if self.libraries.insert(library.name.clone(), library.clone()).is_some() {
+    /// Adds all the libraries or none. Returns those that they displaced.
+    fn merge(&mut self, libraries: &[Arc<Library>], merge: Merge) -> Result<Vec<Arc<Library>>> {
+        let displaced = match merge {
+            Merge::Append => Vec::new(),
+            Merge::Replace => libraries.iter().filter_map(|new| self.remove(&new.name)).collect(),
+            Merge::Flush => std::mem::take(self).libraries.into_values().collect(),
+        };
+        for (added, library) in libraries.iter().enumerate() {
+            if let Err(conflict) = self.check(library) {
+                libraries[..added].iter().for_each(|new| _ = self.remove(&new.name));
+                displaced.iter().for_each(|old| self.add(old));
+                return Err(conflict);
+            }
+            self.add(library);
+        }
+        Ok(displaced)
+    }
+
+    fn check(&self, library: &Library) -> Result {
+        if self.libraries.contains_key(&library.name) {
             return Err(Error::other(format_args!("Library {} already exists", library.name)));
         }
+        let mut names = library.functions.iter().map(|function| &function.name);
+        match names.find(|name| self.locate(name.as_bytes()).is_some()) {
+            Some(name) => Err(Error::other(format_args!("Function {name} already exists"))),
+            None => Ok(()),
+        }
+    }
+
+    fn add(&mut self, library: &Arc<Library>) {
+        self.libraries.insert(library.name.clone(), library.clone());
         self.source_bytes += library.source.len();
         for (index, function) in library.functions.iter().enumerate() {
-            if self
-                .functions
-                .insert(function.name.to_lowercase().into(), (library.clone(), index))
-                .is_some()
-            {
-                return Err(Error::other(format_args!(
-                    "Function {} already exists",
-                    function.name
-                )));
-            }
+            self.functions.insert(function.name.to_lowercase().into(), (library.clone(), index));
         }
-        Ok(())
     }
 
     fn remove(&mut self, name: &str) -> Option<Arc<Library>> {
@@ -139,7 +156,7 @@ impl Catalog {
 pub struct Libraries {
     pub home: State<()>,
     pub copies: Pool<Copies>,
-    catalog: ArcSwap<Catalog>,
+    catalog: RwLock<Catalog>,
 }
 
 impl Default for Libraries {
@@ -147,7 +164,7 @@ impl Default for Libraries {
         Self {
             home: State::new(Kind::Function),
             copies: Pool::new(Kind::Function),
-            catalog: ArcSwap::default(),
+            catalog: RwLock::default(),
         }
     }
 }
@@ -176,9 +193,10 @@ impl Libraries {
         Ok(())
     }
 
+    /// Not to be kept while a function runs.
     #[inline]
-    pub fn catalog(&self) -> Guard<Arc<Catalog>> {
-        self.catalog.load()
+    pub fn catalog(&self) -> RwLockReadGuard<'_, Catalog> {
+        self.catalog.read()
     }
 
     pub fn contains(&self, name: &str) -> bool {
@@ -187,16 +205,14 @@ impl Libraries {
 
     /// Returns whether there was such a library.
     pub fn delete(&self, name: &str) -> bool {
-        let mut catalog = Catalog::clone(&self.catalog());
-        let Some(library) = catalog.remove(name) else { return false };
-        self.catalog.store(Arc::new(catalog));
+        let Some(library) = self.catalog.write().remove(name) else { return false };
         self.home.enter(0, |sandbox, ()| release(sandbox, &library.functions));
         self.copies.discard();
         true
     }
 
     pub fn flush(&self) {
-        self.catalog.store(Arc::default());
+        *self.catalog.write() = Catalog::default();
         self.home.discard();
         self.copies.discard();
     }
@@ -208,31 +224,17 @@ impl Libraries {
         merge: Merge,
         time_limit: Option<Duration>,
     ) -> Result {
-        let mut catalog = Catalog::clone(&self.catalog());
         let mut added = Vec::new();
-        let mut displaced = Vec::new();
-        let result = sources
-            .iter()
-            .try_for_each(|source| {
-                let deadline = time_limit.map(|limit| Instant::now() + limit);
-                compile(sandbox, source.as_ref(), Loader { deadline, ..Loader::default() })
-                    .map(|library| added.push(Arc::new(library)))
-            })
-            .and_then(|()| {
-                match merge {
-                    Merge::Append => {}
-                    Merge::Replace => displaced
-                        .extend(added.iter().filter_map(|library| catalog.remove(&library.name))),
-                    Merge::Flush => {
-                        displaced.extend(std::mem::take(&mut catalog).libraries.into_values())
-                    }
-                }
-                added.iter().try_for_each(|library| catalog.add(library))
-            });
-        if result.is_ok() {
-            self.catalog.store(Arc::new(catalog));
-        }
-        let unused = if result.is_ok() { displaced } else { added };
+        let compiled = sources.iter().try_for_each(|source| {
+            let deadline = time_limit.map(|limit| Instant::now() + limit);
+            compile(sandbox, source.as_ref(), Loader { deadline, ..Loader::default() })
+                .map(|library| added.push(Arc::new(library)))
+        });
+        let (unused, result) =
+            match compiled.and_then(|()| self.catalog.write().merge(&added, merge)) {
+                Ok(displaced) => (displaced, Ok(())),
+                Err(error) => (added, Err(error)),
+            };
         if !unused.is_empty() {
             release(sandbox, unused.iter().flat_map(|library| &library.functions));
             self.copies.discard();

@@ -19,9 +19,13 @@ const ENGINE: &str = "LUA";
 
 pub fn fcall(ctx: &mut Ctx, command: Args, out: &mut dyn Reply) -> Result {
     let scripting = ctx.service::<Scripting>();
-    let catalog = scripting.libraries.catalog();
-    let (library, index) =
-        catalog.locate(command[1]).ok_or(Error::fixed("ERR Function not found"))?;
+    let found = scripting
+        .libraries
+        .catalog()
+        .locate(command[1])
+        .map(|(library, index)| (library.clone(), index));
+    let (library, index) = found.ok_or(Error::fixed("ERR Function not found"))?;
+    let library = &*library;
     let key_count = parse_i64(command[2]).ok_or(Error::fixed("ERR Bad number of keys provided"))?;
     let (keys, args) = keys_and_args(key_count, command)?;
     let Function { name, code, flags, habit, .. } = &library.functions[index];
