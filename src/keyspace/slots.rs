@@ -77,6 +77,10 @@ impl Db {
         }
     }
 
+    pub fn has_slot_index(&self) -> bool {
+        self.slots.is_some()
+    }
+
     /// The number of keys in `slot`, expired or not.
     pub fn slot_len(&self, slot: u16) -> usize {
         self.hashes_in(slot).map_or(0, |hashes| hashes.len)

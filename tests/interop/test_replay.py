@@ -120,6 +120,5 @@ def writes(server: Server) -> dict[str, set[str]]:
 @pytest.mark.parametrize("peer", [Kind.REDIS_8, Kind.VALKEY])
 def test_skerry_knows_every_write_of_a_peer_and_its_keywords(lab: Lab, skerry: Server, peer: Kind) -> None:
     ours, theirs = writes(skerry), writes(lab.start(peer))
-    assert theirs.keys() - ours.keys() <= {"restore-asking", "cluster|flushslot"}
-    lacking = {name: theirs[name] - ours[name] for name in theirs.keys() & ours.keys()}
-    assert {name: words for name, words in lacking.items() if words} == {}
+    assert theirs.keys() - ours.keys() == set()
+    assert {name: words - ours[name] for name, words in theirs.items() if words - ours[name]} == {}

@@ -150,6 +150,26 @@ fn what_any_peer_passes_on_replays() {
     );
 }
 
+/// The keys `a`, `b` and `c` are in the slots 15495, 3300 and 7365.
+#[test]
+fn the_removal_of_whole_slots_replays() {
+    let server = replay(
+        "MSET a 1 b 2 c 3
+        SELECT 2
+        SET {b}other 4
+        SET {c}other 5
+        CLUSTER FLUSHSLOT 3300 ASYNC
+        TRIMSLOTS RANGES 2 0 10 15000 16383
+        INCR {c}other",
+    );
+    server.client().check(
+        r#"KEYS * -> ["c"]
+        SELECT 2
+        MGET {b}other {c}other -> [nil, "6"]
+        TRIMSLOTS RANGES 1 0 16383 -> -ERR This instance has cluster support disabled"#,
+    );
+}
+
 #[test]
 fn the_journal_holds_only_what_redis_7_and_valkey_do_alike() {
     let server = Server::with_args(&LOGGED);

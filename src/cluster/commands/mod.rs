@@ -1,6 +1,7 @@
 //! CLUSTER: its rows, and the subcommands that concern keys.
 
 mod orders;
+mod purge;
 mod reports;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -80,6 +81,10 @@ fn commands() -> Vec<Spec> {
             .doc("3.0.0", "[HARD | SOFT]", "Makes this node leave its cluster."),
         order("cluster|saveconfig", orders::save, 2).scope(Scope::Keys)
             .doc("3.0.0", "", "Writes this node's view of the cluster to its file."),
+        Spec::new("cluster|flushslot", purge::flush_slot).arity(-3).flags(Flags::WRITE | Flags::ADMIN | Flags::NOSCRIPT).scope(Scope::Everything)
+            .doc("9.0.0", "slot [ASYNC | SYNC]", "Removes a slot's keys. It is taken only from a log or a primary."),
+        Spec::new("trimslots", purge::trim_slots).arity(-5).flags(Flags::WRITE | Flags::NOSCRIPT).categories(Categories::KEYSPACE | Categories::DANGEROUS).scope(Scope::Everything)
+            .doc("8.4.0", "RANGES numranges startslot endslot [startslot endslot ...]", "Removes the keys of runs of slots. It is taken only from a log or a primary."),
     ]
 }
 

@@ -16,7 +16,8 @@ const RUN_ALL: &str = "#!lua flags=rollback
     if KEYS[1] == 'fail' then error('undo') end";
 
 /// The write commands that a script with the flag cannot call.
-const OUT_OF_REACH: &[&str] = &["migrate", "function|", "debug|", "xcfgset", "xidmprecord"];
+const OUT_OF_REACH: &[&str] =
+    &["migrate", "function|", "debug|", "xcfgset", "xidmprecord", "cluster|", "trimslots"];
 
 fn run_all(client: &mut Client, ending: &str, commands: &[impl AsRef<str>]) -> Reply {
     let head = ["EVAL", RUN_ALL, "1", ending].into_iter();
