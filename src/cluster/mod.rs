@@ -9,7 +9,7 @@
 //! | [`commands`], [`migrate`] | CLUSTER and MIGRATE |
 //!
 //! Locks are taken in this order: turns, the file, the state, the outboxes. The state is never held
-//! across I/O. A command reads only the [`Routes`], which take no lock.
+//! across I/O. A command reads only [`Settled`] and the [`Routes`], which take no lock.
 
 mod bus;
 mod commands;
@@ -36,7 +36,7 @@ use self::protocol::member::{Facts, Member};
 use self::protocol::node::{Address, Node, NodeId};
 use self::protocol::nodes_file;
 use self::protocol::view::View;
-use self::routes::Routes;
+use self::routes::{Routes, Settled};
 pub use self::settings::adapt_config;
 use self::settle::Standing;
 use crate::config::Config;
@@ -54,6 +54,7 @@ pub struct Cluster(OnceLock<Arc<Local>>);
 struct Local {
     state: Mutex<State>,
     routes: ArcSwap<Routes>,
+    settled: Settled,
     file: Mutex<File>,
     outboxes: Outboxes,
     /// Wakes the bus, to do what the member has asked.
@@ -94,6 +95,7 @@ impl Local {
         let standing = Standing::of(&member, &config);
         Ok(Self {
             routes: ArcSwap::from_pointee(Routes::of(&member)),
+            settled: Settled::none(),
             state: Mutex::new(State { routed_revision: member.revision(), standing, member }),
             file: Mutex::new(File { _lock: lock, saved_revision: 0 }),
             outboxes: Outboxes::default(),

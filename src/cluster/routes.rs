@@ -4,12 +4,13 @@
 //! a key cannot leave between being found here and being used.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Local;
 use super::protocol::member::Member;
 use super::protocol::message::Publication;
 use super::protocol::node::{Address, Node};
-use super::protocol::slots::Bitmap;
 use super::protocol::view::Move;
 use crate::config::{Config, EndpointType};
 use crate::engine::{Client, ClusterNode, Command, Ctx, Flags, Sight};
@@ -29,8 +30,6 @@ const SCRIPT_CROSSES: Error =
 /// An immutable digest of the view, made anew when that changes.
 pub struct Routes {
     pub is_up: bool,
-    /// The slots that are served here with no more ado. It is all that most commands read.
-    settled: Bitmap,
     /// The first and last slot of each run that has an owner, in order.
     runs: Vec<(u16, u16, Place)>,
     /// For each moving slot, where it is going, or `None` if it is coming here.
@@ -83,7 +82,20 @@ enum Refusal {
     Moved(u16, Place),
 }
 
-type Verdict<T = ()> = std::result::Result<T, Refusal>;
+impl Refusal {
+    /// A script cannot follow a redirection.
+    #[rustfmt::skip]
+    fn for_script(self, name: &str) -> Error {
+        match self {
+            Self::CrossSlot => Error::other(format_args!("Command '{name}' in script attempted to access keys that don't hash to the same slot")),
+            Self::Split => Error::other(format_args!("Unable to execute multiple keys command '{name}' in script because undeclared keys were accessed during rehashing of the slot")),
+            Self::Unserved => Error::other("Script attempted to access a slot not served"),
+            Self::Down => Error::other("Script attempted to access a key while the cluster is down"),
+            Self::DownButReadable => Error::other("Script attempted to execute a write command while the cluster is down and readonly"),
+            Self::Ask(..) | Self::Moved(..) => Error::other("Script attempted to access a non local key in a cluster node"),
+        }
+    }
+}
 
 /// What is asked of a slot that is not simply served here.
 #[derive(Default)]
@@ -111,10 +123,8 @@ impl Routes {
             Move::To(target) => (slot, place(target)),
             Move::From(_) => (slot, None),
         });
-        let settled = view.me().slots.without(&view.moves.keys().copied().collect());
         Self {
             is_up: member.is_up(),
-            settled: if member.is_up() { settled.to_bitmap() } else { [0; SLOTS / 8] },
             runs,
             moves: moves.collect(),
             places: view.nodes().map(Endpoint::of).collect(),
@@ -122,17 +132,12 @@ impl Routes {
         }
     }
 
-    #[inline]
-    fn is_settled(&self, slot: u16) -> bool {
-        self.settled[usize::from(slot / 8)] >> (slot % 8) & 1 == 1
-    }
-
     fn owner(&self, slot: u16) -> Option<Place> {
         let run = self.runs.get(self.runs.partition_point(|&(_, last, _)| last < slot));
         run.filter(|(first, ..)| *first <= slot).map(|&(.., owner)| owner)
     }
 
-    fn judge(&self, config: &Config, slot: u16, need: &Need) -> Verdict {
+    fn judge(&self, config: &Config, slot: u16, need: &Need) -> std::result::Result<(), Refusal> {
         let owner = self.owner(slot).ok_or(Refusal::Unserved)?;
         match need {
             _ if self.is_up => {}
@@ -187,42 +192,77 @@ impl Routes {
         let need = Need { writes, is_asking: true, accepts_replica: true, ..Need::default() };
         self.judge(config, slot, &need).err().map(|refusal| self.explain(refusal, client, config))
     }
+}
 
-    /// Returns the request's slot, if it has one.
+/// The slots that are served here with no more ado. They are all that most commands read.
+pub struct Settled([AtomicU8; SLOTS / 8]);
+
+impl Settled {
+    pub fn none() -> Self {
+        Self([const { AtomicU8::new(0) }; _])
+    }
+
+    /// A slot stops being settled only under every turn, which orders this with the commands.
+    pub fn update(&self, member: &Member) {
+        let view = member.view();
+        let slots = view.me().slots.without(&view.moves.keys().copied().collect());
+        let bitmap = if member.is_up() { slots.to_bitmap() } else { [0; _] };
+        self.0.iter().zip(bitmap).for_each(|(cell, bits)| cell.store(bits, Relaxed));
+    }
+
     #[inline]
-    fn admit(
+    fn contains(&self, slot: u16) -> bool {
+        self.0[usize::from(slot / 8)].load(Relaxed) >> (slot % 8) & 1 == 1
+    }
+}
+
+/// The slot of a request's first key or shard channel, and whether any other is in another.
+#[inline]
+fn slot_of_request(ctx: &Ctx, command: &'static Command, args: Args) -> Option<(u16, bool)> {
+    let (mut slot, mut crosses) = (None, false);
+    ctx.for_each_part(command, args, |command, args| {
+        for search in command.keys.iter().map(|keys| keys.search).chain(command.channels) {
+            for own in search.find(args).map(|at| slot_of(args[at])) {
+                crosses |= *slot.get_or_insert(own) != own;
+            }
+        }
+    });
+    slot.map(|slot| (slot, crosses))
+}
+
+impl Local {
+    /// Returns the request's slot, if it has one. `explain` words a refusal.
+    #[inline]
+    fn route(
         &self,
         ctx: &Ctx,
         command: &'static Command,
         args: Args,
         sight: Sight,
-    ) -> Verdict<Option<u16>> {
-        let (mut slot, mut crosses) = (None, false);
-        ctx.for_each_part(command, args, |command, args| {
-            for_each_name(command, args, |name| {
-                let own = slot_of(name);
-                crosses |= *slot.get_or_insert(own) != own;
-            });
-        });
-        match slot {
-            Some(slot) if crosses && self.owner(slot).is_some() => Err(Refusal::CrossSlot),
-            Some(slot) if !self.is_settled(slot) => {
+        explain: impl FnOnce(&Routes, Refusal) -> Error,
+    ) -> Result<Option<u16>> {
+        let Some((slot, crosses)) = slot_of_request(ctx, command, args) else { return Ok(None) };
+        if crosses || !self.settled.contains(slot) {
+            let routes = self.routes.load();
+            let verdict = if crosses && routes.owner(slot).is_some() {
+                Err(Refusal::CrossSlot)
+            } else {
                 // Keys matter only while their slot is moving.
-                let looks = sight != Sight::Slots && !crosses && self.moves.contains_key(&slot);
-                let need = Need::of(ctx, command, args, sight, looks);
-                self.judge(ctx.config(), slot, &need).map(|()| Some(slot))
-            }
-            _ => Ok(slot),
+                let looks = sight != Sight::Slots && !crosses && routes.moves.contains_key(&slot);
+                routes.judge(ctx.config(), slot, &Need::of(ctx, command, args, sight, looks))
+            };
+            verdict.map_err(|refusal| explain(&routes, refusal))?;
         }
+        Ok(Some(slot))
     }
 }
 
 impl Need {
     #[cold]
     fn of(ctx: &Ctx, command: &'static Command, args: Args, sight: Sight, looks: bool) -> Self {
+        let is_pubsub = command.channels.is_some();
         // A client that was allowed to block here has asked for whatever that took.
         let has_waited = sight == Sight::Wakeup;
-        let is_pubsub = has_shard_channels(command);
         let mut need = Self {
             is_asking: has_waited || ctx.session.is_asking || command.name == "restore-asking",
             accepts_replica: has_waited || ctx.session.reads_from_replica || is_pubsub,
@@ -244,29 +284,11 @@ impl Need {
     }
 }
 
-fn has_shard_channels(command: &Command) -> bool {
-    command.flags.contains(Flags::PUBSUB)
-        && matches!(command.name, "ssubscribe" | "sunsubscribe" | "spublish")
-}
-
-/// Visits the keys or the shard channels by which a command is routed.
-#[inline]
-fn for_each_name(command: &Command, args: Args, mut visit: impl FnMut(&[u8])) {
-    if has_shard_channels(command) {
-        let end = if command.name == "spublish" { 2 } else { args.len() };
-        args[1..end].iter().for_each(|channel| visit(channel));
-    } else {
-        command.keys.iter().for_each(|keys| keys.search.find(args).for_each(|at| visit(args[at])));
-    }
-}
-
 impl ClusterNode for Local {
     fn admit(&self, ctx: &Ctx, command: &'static Command, args: Args, sight: Sight) -> Result {
-        let routes = self.routes.load();
-        match routes.admit(ctx, command, args, sight) {
-            Ok(_) => Ok(()),
-            Err(refusal) => Err(routes.explain(refusal, &ctx.session.client, ctx.config())),
-        }
+        let explain =
+            |routes: &Routes, refusal| routes.explain(refusal, &ctx.session.client, ctx.config());
+        self.route(ctx, command, args, sight, explain).map(drop)
     }
 
     fn admit_from_script(
@@ -276,29 +298,10 @@ impl ClusterNode for Local {
         args: Args,
         only_slot: Option<&mut Option<u16>>,
     ) -> Result {
-        let name = command.name;
-        match self.routes.load().admit(ctx, command, args, Sight::Keys) {
-            Ok(slot) => {
-                let crosses = slot.zip(only_slot).is_some_and(|(slot, only)| *only.get_or_insert(slot) != slot);
-                if crosses { Err(SCRIPT_CROSSES) } else { Ok(()) }
-            }
-            Err(refusal) => Err(Error::other(match refusal {
-                Refusal::CrossSlot => format!(
-                    "Command '{name}' in script attempted to access keys that don't hash to the same slot"
-                ),
-                Refusal::Split => format!(
-                    "Unable to execute multiple keys command '{name}' in script because undeclared keys were accessed during rehashing of the slot"
-                ),
-                Refusal::Unserved => "Script attempted to access a slot not served".into(),
-                Refusal::Down => "Script attempted to access a key while the cluster is down".into(),
-                Refusal::DownButReadable => {
-                    "Script attempted to execute a write command while the cluster is down and readonly".into()
-                }
-                Refusal::Ask(..) | Refusal::Moved(..) => {
-                    "Script attempted to access a non local key in a cluster node".into()
-                }
-            })),
-        }
+        let explain = |_: &Routes, refusal: Refusal| refusal.for_script(command.name);
+        let used = self.route(ctx, command, args, Sight::Keys, explain)?.zip(only_slot);
+        let crosses = used.is_some_and(|(slot, only)| *only.get_or_insert(slot) != slot);
+        if crosses { Err(SCRIPT_CROSSES) } else { Ok(()) }
     }
 
     fn relay(&self, config: &Config, kind: Kind, channel: Vec<u8>, payload: Vec<u8>) {

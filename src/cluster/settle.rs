@@ -97,6 +97,7 @@ impl Local {
         if state.routed_revision != state.member.revision() {
             state.routed_revision = state.member.revision();
             self.routes.store(Arc::new(Routes::of(&state.member)));
+            self.settled.update(&state.member);
         }
     }
 

@@ -21,17 +21,17 @@ fn commands() -> Vec<Spec> {
             .doc("2.0.0", "channel [channel ...]", "Starts listening to channels."),
         row("psubscribe", |ctx, args, out| subscribe(Pattern, ctx, args, out)).arity(-2).flags(listen)
             .doc("2.0.0", "pattern [pattern ...]", "Starts listening to every channel that matches a pattern."),
-        row("ssubscribe", |ctx, args, out| subscribe(Shard, ctx, args, out)).arity(-2).flags(listen)
+        row("ssubscribe", |ctx, args, out| subscribe(Shard, ctx, args, out)).arity(-2).flags(listen).channels(Search::from(1))
             .doc("7.0.0", "shardchannel [shardchannel ...]", "Starts listening to shard channels."),
         row("unsubscribe", |ctx, args, out| unsubscribe(Channel, ctx, args, out)).arity(-1).flags(listen)
             .doc("2.0.0", "[channel [channel ...]]", "Stops listening to some channels, or to all."),
         row("punsubscribe", |ctx, args, out| unsubscribe(Pattern, ctx, args, out)).arity(-1).flags(listen)
             .doc("2.0.0", "[pattern [pattern ...]]", "Stops listening to some patterns, or to all."),
-        row("sunsubscribe", |ctx, args, out| unsubscribe(Shard, ctx, args, out)).arity(-1).flags(listen)
+        row("sunsubscribe", |ctx, args, out| unsubscribe(Shard, ctx, args, out)).arity(-1).flags(listen).channels(Search::from(1))
             .doc("7.0.0", "[shardchannel [shardchannel ...]]", "Stops listening to some shard channels, or to all."),
         row("publish", |ctx, args, out| publish(Channel, ctx, args, out)).arity(3).flags(send)
             .doc("2.0.0", "channel message", "Sends a message to a channel, and counts its receivers."),
-        row("spublish", |ctx, args, out| publish(Shard, ctx, args, out)).arity(3).flags(send)
+        row("spublish", |ctx, args, out| publish(Shard, ctx, args, out)).arity(3).flags(send).channels(Search::Range { first: 1, last: 1, step: 1 })
             .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel, and counts its receivers."),
         Spec::container("pubsub").doc("2.8.0", "", "Inspects subscriptions."),
         row("pubsub|channels", |ctx, args, out| channels(Channel, ctx, args, out)).arity(-2).flags(query)

@@ -1,11 +1,12 @@
 """Cluster mode with stock tools and clients, and beside Redis and Valkey in one cluster."""
 
 import itertools
+import signal
 import subprocess
 
 import pytest
 
-from support import Kind, Lab, Server, assert_same_contents, eventually, run
+from support import ROOT, Kind, Lab, Process, Server, assert_same_contents, eventually, run
 from support.cluster import Load, Nodes, address, manage, node_id, node_port, role, start_node, view
 from test_tls import new_authority, settings
 
@@ -49,6 +50,37 @@ def test_redis_cli_manages_a_cluster_under_load(lab: Lab, full: bool) -> None:
         nodes.remove(newcomer)
     assert "All 16384 slots covered" in manage("check", address(first), "--cluster-search-multiple-owners")
     assert load.missing() == set() and not any(leaver in view(node) for node in nodes)
+
+
+def check_jobs(jobs: Process) -> None:
+    """Waits for more work to be done, and then for all of it to be checked."""
+    for word, count in (("round", 2), ("checked", 1)):
+        goal = jobs.log().count(word) + count
+        if word == "checked":
+            jobs.signal(signal.SIGUSR2)
+        jobs.await_log(rf"(?s)^(?:.*?{word}){{{goal}}}")
+
+
+def test_clients_run_through_a_reshard_and_a_killed_primary(lab: Lab) -> None:
+    nodes = Nodes.create(lab, [SKERRY] * 3, [SKERRY] * 3)
+    source, target, heir = nodes[0], nodes[1], nodes[4]
+    jobs = lab.spawn(
+        "node", "node/cluster-jobs.js", *(node.port for node in nodes), cwd=ROOT / "tests/interop"
+    )
+    with Load(nodes).running() as load:
+        check_jobs(jobs)
+        reshard(source, target, 200)
+        nodes.settle()
+        move_slot(3300, source, target)
+        check_jobs(jobs)
+        # Replication is asynchronous, so the replica is let catch up.
+        target.call("CLIENT", "PAUSE", 60_000, "WRITE")
+        end = int(target.info()["master_repl_offset"])
+        eventually("it has all", lambda: int(heir.info()["slave_repl_offset"]) >= end)
+        nodes.fail_over(target, heir)
+        target.restart()
+        check_jobs(jobs)
+    assert load.missing() == set()
 
 
 def test_a_redis_cluster_becomes_skerry_node_by_node(lab: Lab, full: bool) -> None:

@@ -55,7 +55,9 @@ fn info(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 }
 
 fn write_info(table: &CommandTable, command: &Command, out: &mut dyn Reply) {
-    let (span, is_movable) = key_span(&command.keys);
+    let channels = command.channels.map(|search| Keys { search, access: Access::empty() });
+    let keys: Vec<_> = command.keys.iter().copied().chain(channels).collect();
+    let (span, is_movable) = key_span(&keys);
     let public = command.flags.iter_names().filter(|(_, flag)| flag.bits() < Flags::CONTROL.bits());
     out.array(10);
     out.text(command.name);
@@ -70,8 +72,8 @@ fn write_info(table: &CommandTable, command: &Command, out: &mut dyn Reply) {
         out,
     );
     out.set(0);
-    out.set(command.keys.len());
-    command.keys.iter().for_each(|keys| write_key_spec(keys, out));
+    out.set(keys.len());
+    keys.iter().for_each(|keys| write_key_spec(keys, out));
     let subcommands: Vec<_> = table.subcommands_of(command).collect();
     if subcommands.is_empty() {
         out.set(0)
@@ -131,12 +133,13 @@ fn write_key_spec(keys: &Keys, out: &mut dyn Reply) {
     }
 }
 
-/// The two-letter flags keep their capitals.
+/// The two-letter flags keep their capitals. A channel has none.
 fn write_access(access: Access, out: &mut dyn Reply) {
     write_statuses(
         access
             .iter_names()
-            .map(|(name, _)| if name.len() == 2 { name.into() } else { name.to_lowercase() }),
+            .map(|(name, _)| if name.len() == 2 { name.into() } else { name.to_lowercase() })
+            .chain(access.is_empty().then(|| "not_key".into())),
         out,
     );
 }

@@ -124,6 +124,8 @@ pub struct Spec {
     pub flags: Flags,
     pub extra_categories: Categories,
     pub keys: Vec<Keys>,
+    /// Shard channels, which are no keys, but by which a cluster routes the command.
+    pub channels: Option<Search>,
     pub scope: Scope,
     /// The arguments after the name, as a manual writes them: `key value [NX | XX] [EX seconds]`.
     pub syntax: &'static str,
@@ -149,6 +151,7 @@ impl Spec {
             flags: Flags::empty(),
             extra_categories: Categories::empty(),
             keys: Vec::new(),
+            channels: None,
             scope: Scope::Keys,
             syntax: "",
             summary: "",
@@ -180,6 +183,10 @@ impl Spec {
     pub fn keys(mut self, search: Search, access: Access) -> Self {
         self.keys.push(Keys { search, access });
         self
+    }
+
+    pub fn channels(self, search: Search) -> Self {
+        Self { channels: Some(search), ..self }
     }
 
     pub fn scope(self, scope: Scope) -> Self {

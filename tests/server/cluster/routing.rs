@@ -25,6 +25,7 @@ fn a_node_keeps_to_one_database_and_a_request_to_one_slot() {
         MSET {a}1 1 {a}2 2 -> OK
         MGET {a}1 {b}1 -> -CROSSSLOT Keys in request don't hash to the same slot
         SSUBSCRIBE a b -> -CROSSSLOT...
+        COMMAND INFO spublish -> [["spublish", 3, _, 1, 1, 1, _, _, [pairs{"flags": [+"not_key"], ...}], _]]
         MULTI -> OK
         SET a 1 -> QUEUED
         SET b 1 -> QUEUED
@@ -92,6 +93,12 @@ fn clients_are_sent_to_the_primary_unless_they_ask_to_read_a_replica() {
         GET b -> -MOVED 3300 {first}
         "##
     ));
+    let mut reader = nodes[2].client();
+    reader.check("READONLY -> OK");
+    reader.send("XREAD BLOCK 0 STREAMS {b}s 0");
+    nodes[2].client().await_info("blocked_clients", 1);
+    nodes[0].client().check("XADD {b}s 1 f v");
+    reader.receive().check(r#"[["{b}s", [_]]]"#);
 }
 
 #[test]
