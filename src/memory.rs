@@ -7,6 +7,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ffi::c_void;
+use std::marker::PhantomData;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicUsize};
 
@@ -20,11 +21,14 @@ const NATURAL_ALIGNMENT: usize = 8;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 static USED: AtomicIsize = AtomicIsize::new(0);
+static PROVISIONAL: AtomicIsize = AtomicIsize::new(0);
 static PEAK: AtomicIsize = AtomicIsize::new(0);
 static EXEMPT: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static BALANCE: Cell<isize> = const { Cell::new(0) };
+    /// What this thread has settled since its [`Provisional`] began.
+    static OWN_PROVISIONAL: Cell<Option<isize>> = const { Cell::new(None) };
 }
 
 #[inline]
@@ -63,6 +67,32 @@ impl Drop for Exemption {
     }
 }
 
+/// The part of [`used_bytes`] that is [`Provisional`].
+pub fn provisional_bytes() -> u64 {
+    PROVISIONAL.load(Relaxed).max(0) as u64
+}
+
+/// Until this is dropped, what its thread allocates may yet be freed again, as a script's garbage
+/// and undo log will be. No key should be evicted to make room for that.
+pub struct Provisional(PhantomData<*const ()>);
+
+impl Provisional {
+    #[inline]
+    pub fn begin() -> Self {
+        OWN_PROVISIONAL.set(Some(0));
+        Self(PhantomData)
+    }
+}
+
+impl Drop for Provisional {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(bytes @ 1..) = OWN_PROVISIONAL.take() {
+            PROVISIONAL.fetch_sub(bytes, Relaxed);
+        }
+    }
+}
+
 /// The memory that the operating system has given the process, where it can be asked.
 pub fn resident_bytes() -> Option<u64> {
     let statm = std::fs::read_to_string("/proc/self/statm").ok()?;
@@ -73,6 +103,10 @@ pub fn resident_bytes() -> Option<u64> {
 /// Publishes this thread's balance. A thread calls it before it ends.
 pub fn settle() {
     let balance = BALANCE.replace(0);
+    if let Some(own) = OWN_PROVISIONAL.get() {
+        OWN_PROVISIONAL.set(Some(own + balance));
+        PROVISIONAL.fetch_add((own + balance).max(0) - own.max(0), Relaxed);
+    }
     let used = USED.fetch_add(balance, Relaxed) + balance;
     if used > PEAK.load(Relaxed) {
         PEAK.fetch_max(used, Relaxed);

@@ -55,7 +55,7 @@ fn flushdb(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
 
 fn flushall(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     ctx.flush_all(is_lazy_flush(ctx, &args[1..])?);
-    ctx.engine().services().for_each(|service| service.after_flush_all(ctx));
+    ctx.report_flush_all();
     out.ok();
     Ok(())
 }

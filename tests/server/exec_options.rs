@@ -85,3 +85,16 @@ fn what_cannot_be_undone_is_refused_before_anything_runs() {
         "#,
     );
 }
+
+#[test]
+fn a_flush_that_is_rolled_back_leaves_a_running_save_alone() {
+    Server::with_args(&["--rdb-key-save-delay", "1000"]).client().check(
+        "DEBUG POPULATE 100000
+        BGSAVE
+        MULTI
+        FLUSHALL
+        RENAME missing other
+        EXEC ROLLBACK -> -EXECABORT ...
+        BGSAVE CANCEL -> +Background saving cancelled",
+    );
+}

@@ -140,6 +140,10 @@ impl Runner<'_> {
     #[cold]
     fn restrain(&self, command: &Command, args: Args) -> Result<Option<Obstacle>> {
         let flags = match (&self.session.transaction, command.scope) {
+            // Its conditions read keys.
+            (Some(transaction), Scope::Transaction) if command.keys_in(args).next().is_some() => {
+                transaction.flags() - (Flags::LOADING | Flags::STALE)
+            }
             (Some(transaction), Scope::Transaction) => transaction.flags(),
             _ => command
                 .refine_flags

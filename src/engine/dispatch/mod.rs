@@ -16,6 +16,7 @@ use crate::engine::hub::Conditions;
 use crate::engine::runner::Runner;
 use crate::engine::session::{Cause, ReplyMode, Suspension};
 use crate::engine::upkeep::{eviction, expiry};
+use crate::memory::Provisional;
 use crate::protocol::{Args, Discard, Error, Reply, RespWriter, Result};
 
 impl Runner<'_> {
@@ -121,6 +122,8 @@ impl Runner<'_> {
                 }
             }
             Ok(command) => {
+                let is_compound = matches!(command.scope, Scope::Growing | Scope::Transaction);
+                let _until_it_ends = is_compound.then(Provisional::begin);
                 if self.may_grow(command) {
                     self.begin_attempt(command, request);
                 }

@@ -57,7 +57,11 @@ impl Runner<'_> {
     }
 
     pub(super) fn begin_attempt(&mut self, command: &Command, request: &Request<'_>) {
-        let own = self.own_reach(command, request);
+        let mut own = self.own_reach(command, request);
+        // Its scripts are looked up one after another, so it must keep out changes to them.
+        if own == Reach::NOTHING && matches!(command.scope, Scope::Transaction) {
+            own = self.any_shard().into();
+        }
         if own != self.engine.everything() {
             self.open_trial(own);
         }

@@ -24,6 +24,8 @@ pub(in crate::engine) enum Notice {
     Stirred(DbKey),
     /// For trackers: forget everything.
     Flushed,
+    /// For the services: a FLUSHALL that could still have been undone.
+    FlushedAll,
     Message(Message),
     /// For the other nodes of a cluster.
     Relayed(Message),

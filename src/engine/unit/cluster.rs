@@ -17,7 +17,8 @@ impl Ctx<'_> {
         if self.config().cluster_enabled { Err(Error::fixed(error)) } else { Ok(()) }
     }
 
-    /// Visits the commands that a request would run: those that are queued if it is EXEC.
+    /// Visits the commands that a request would run: for EXEC, those that are queued, and itself
+    /// if it tests keys.
     #[inline]
     pub fn for_each_part(
         &self,
@@ -26,7 +27,12 @@ impl Ctx<'_> {
         mut visit: impl FnMut(&'static Command, Args),
     ) {
         match (&self.session.transaction, command.scope) {
-            (Some(transaction), Scope::Transaction) => transaction.for_each(visit),
+            (Some(transaction), Scope::Transaction) => {
+                transaction.for_each(&mut visit);
+                if command.keys_in(args).next().is_some() {
+                    visit(command, args);
+                }
+            }
             _ => visit(command, args),
         }
     }

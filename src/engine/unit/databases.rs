@@ -30,6 +30,15 @@ impl Ctx<'_> {
         }
     }
 
+    /// Tells the services of a FLUSHALL, once it cannot be undone.
+    pub fn report_flush_all(&mut self) {
+        if self.undo.is_some() {
+            self.session.effects.notices.push(Notice::FlushedAll);
+        } else {
+            self.engine.services().for_each(|service| service.after_flush_all(self));
+        }
+    }
+
     pub fn swap_dbs(&mut self, first: usize, second: usize) {
         self.mark_changed();
         if first == second {

@@ -215,6 +215,7 @@ impl Ctx<'_> {
                 Notice::Read(shard, key) => self.remember_read(shard, key),
                 Notice::Stirred(key) => self.session.effects.ready.push_back(key),
                 Notice::Flushed => self.invalidate_everything(),
+                Notice::FlushedAll => self.report_flush_all(),
                 Notice::Message(message) => messages.push(message),
                 Notice::Relayed(message) => self.send_to_cluster(message),
             }

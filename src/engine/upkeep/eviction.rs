@@ -247,7 +247,9 @@ fn is_over(runner: &Runner, level_bytes: u64) -> bool {
 
 /// The memory that is held against the limit.
 fn counted_bytes(runner: &Runner) -> u64 {
-    let passing_bytes = runner.engine.journal.buffered_bytes() + memory::exempt_bytes();
+    let passing_bytes = runner.engine.journal.buffered_bytes()
+        + memory::exempt_bytes()
+        + memory::provisional_bytes();
     memory::used_bytes().saturating_sub(passing_bytes)
 }
 

@@ -47,8 +47,9 @@ pub fn fcall(ctx: &mut Ctx, command: Args, out: &mut dyn Reply) -> Result {
             .enter(limit_bytes, |sandbox, ()| at_home.run(ctx, scripting, sandbox, out));
     }
     scripting.libraries.copies.enter(ctx, |ctx, sandbox, copies| {
-        let Ok(copy) = copies.of(library, sandbox) else {
-            // There is no room for a copy under `script-max-memory`.
+        // Whoever left this state last may have changed its copy, or there may be no room for one.
+        let is_unchanged = !library.must_run_at_home.load(Relaxed);
+        let Some(Ok(copy)) = is_unchanged.then(|| copies.of(library, sandbox)) else {
             library.must_run_at_home.store(true, Relaxed);
             return Err(ctx.start_again(Restart::WithEverything));
         };

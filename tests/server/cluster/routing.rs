@@ -31,6 +31,9 @@ fn a_node_keeps_to_one_database_and_a_request_to_one_slot() {
         SET b 1 -> QUEUED
         EXEC -> -CROSSSLOT...
         EXEC -> -ERR EXEC without MULTI
+        MULTI -> OK
+        SET a 1 -> QUEUED
+        EXEC NX b -> -CROSSSLOT...
         SELECT 0 -> OK
         SELECT 1 -> -ERR SELECT is not allowed in cluster mode
         MOVE a 1 -> -ERR MOVE is not allowed in cluster mode

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::support::{Client, Server, check};
+use crate::support::{Client, Server, check, eventually};
 
 const SPIN: &str = "while true do end";
 
@@ -228,4 +228,35 @@ fn the_cache_is_one_for_every_worker() {
 #[test]
 fn key_locking_is_accepted_and_confines_nothing() {
     check(r##"EVAL "#!lua flags=allow-key-locking\nreturn redis.call('INCR', 'a')" 1 b -> 1"##);
+}
+
+#[test]
+fn no_key_is_evicted_for_what_a_running_script_holds() {
+    let server = server("2");
+    let (mut runner, mut client) = (server.client(), server.client());
+    client.check(
+        "DEBUG POPULATE 1000 key 1000\nCONFIG SET maxmemory 20mb maxmemory-policy allkeys-lru",
+    );
+    let script =
+        format!("local t = {{}} for i = 1, 300 do t[i] = string.rep('x', 1e5) .. i end {SPIN}");
+    runner.send_args(&["EVAL", &script, "0"]);
+    eventually("the script is over the limit", || client.info_number("used_memory") > 30_000_000);
+    client.check("SET b 1 -> OK\nDBSIZE -> 1001\nSCRIPT KILL -> OK");
+    runner.check("-> -ERR Script killed ...");
+}
+
+#[test]
+fn no_library_changes_within_a_transaction_of_keyless_calls() {
+    let server = server("2");
+    let (mut client, mut loader, mut admin) = (server.client(), server.client(), server.client());
+    let version = |number| {
+        let code = format!("redis.register_function('version', function() return {number} end)");
+        ["FUNCTION", "LOAD", "REPLACE", &format!("#!lua name=v\n{code}")].map(String::from)
+    };
+    loader.call_args(&version(1)).check("\"v\"");
+    client.check(&format!("MULTI\nFCALL version 0\nEVAL '{SPIN}' 0\nFCALL version 0\nEXEC &"));
+    admin.eventually("FUNCTION KILL -> -BUSY ...");
+    loader.send_args(&version(2));
+    admin.check("PING\nSCRIPT KILL -> OK");
+    client.check("-> [1, _, 1]");
 }
