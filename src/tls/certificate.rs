@@ -19,6 +19,9 @@ const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNum
 /// The INTEGER 2, as versions count from 0.
 const VERSION_3: &[u8] = &[0x02, 0x01, 0x02];
 const BASIC_CONSTRAINTS: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.19");
+const KEY_USAGE: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.29.15");
+/// digitalSignature, keyEncipherment and keyAgreement, in the first byte of a key usage.
+const HANDSHAKE_USAGES: u8 = 0b1010_1000;
 /// The serial number, the algorithm, the issuer, the validity, the subject and its key.
 const BASIC_FIELDS: usize = 6;
 
@@ -69,10 +72,26 @@ fn parts(sequence: &[u8]) -> der::Result<Vec<AnyRef<'_>>> {
 }
 
 /// Gives nothing if no other extension is left, as a list of them may not be empty.
+///
+/// webpki does not look at key usage, so an authority whose key is not for handshakes keeps its
+/// mark, and is refused for that.
 fn without_basic_constraints(extensions: &[u8]) -> der::Result<Option<Vec<u8>>> {
     let (mut kept, id) = (parts(extensions)?, BASIC_CONSTRAINTS.to_der()?);
-    kept.retain(|extension| !extension.value().starts_with(&id));
+    if allows_handshakes(&kept)? {
+        kept.retain(|extension| !extension.value().starts_with(&id));
+    }
     (!kept.is_empty()).then(|| kept.to_der()).transpose()
+}
+
+fn allows_handshakes(extensions: &[AnyRef<'_>]) -> der::Result<bool> {
+    let id = KEY_USAGE.to_der()?;
+    let Some(usage) = extensions.iter().find(|extension| extension.value().starts_with(&id)) else {
+        return Ok(true);
+    };
+    let usage = usage.to_der()?;
+    // The last part holds a BIT STRING: its tag, its length, the count of unused bits, the bits.
+    let bits = parts(&usage)?.last().and_then(|part| part.value().get(3).copied());
+    Ok(bits.is_some_and(|bits| bits & HANDSHAKE_USAGES != 0))
 }
 
 #[derive(Debug)]

@@ -70,12 +70,20 @@ impl Secured {
         issuer: Option<&Authority>,
         version: &'static SupportedProtocolVersion,
     ) -> io::Result<Stream> {
+        self.connect_showing(issuer.map(Authority::issue), version)
+    }
+
+    fn connect_showing(
+        &self,
+        identity: Option<(rcgen::Certificate, KeyPair)>,
+        version: &'static SupportedProtocolVersion,
+    ) -> io::Result<Stream> {
         let mut roots = RootCertStore::empty();
         roots.add(self.authority.0.der().clone()).unwrap();
         let builder = ClientConfig::builder_with_provider(Arc::new(provider()));
         let builder =
             builder.with_protocol_versions(&[version]).unwrap().with_root_certificates(roots);
-        let config = match issuer.map(Authority::issue) {
+        let config = match identity {
             Some((certificate, key)) => {
                 let key = PrivateKeyDer::try_from(key.serialize_der()).unwrap();
                 builder.with_client_auth_cert(vec![certificate.der().clone()], key).unwrap()
@@ -144,6 +152,21 @@ fn client_certificates_are_required_optional_or_unasked() {
             "{mode}"
         );
     }
+}
+
+#[test]
+fn an_authority_is_no_peer_if_its_key_is_only_for_certificates() {
+    use rcgen::KeyUsagePurpose::{DigitalSignature, KeyCertSign};
+    let secured = Secured::start();
+    let usages = [vec![], vec![KeyCertSign, DigitalSignature], vec![KeyCertSign]];
+    let admitted = usages.map(|usages| {
+        let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.key_usages = usages;
+        let certificate = params.signed_by(&key, &secured.authority.0).unwrap();
+        secured.connect_showing(Some((certificate, key)), &TLS13).is_ok()
+    });
+    assert_eq!(admitted, [true, true, false]);
 }
 
 #[test]
