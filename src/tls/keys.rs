@@ -9,6 +9,7 @@ use des::TdesEde3;
 use md5::{Digest, Md5};
 use pkcs8::EncryptedPrivateKeyInfoRef;
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::sign::SigningKey;
 
 use super::curves::{self, P521Key};
@@ -23,21 +24,29 @@ const UNKNOWN_KIND: &str =
 
 /// The first key in `text`, which may hold other things too.
 pub fn read(text: &[u8], password: Option<&[u8]>) -> Result<Arc<dyn SigningKey>> {
+    // rustls's reader forgives blank lines and whatever surrounds the key, but cannot decrypt.
+    let der = match PrivateKeyDer::from_pem_slice(text) {
+        Ok(key) => key.secret_der().to_vec(),
+        Err(_) => decrypt_first(text, password)?,
+    };
+    let key = PrivateKeyDer::try_from(&der[..]).or(Err(UNKNOWN_KIND))?;
+    let known_to_ring = curves::provider().key_provider.load_private_key(key.clone_key());
+    known_to_ring.ok().or_else(|| P521Key::from_der(&der)).ok_or(UNKNOWN_KIND)
+}
+
+fn decrypt_first(text: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>> {
     let sections = pem::parse_many(text).unwrap_or_default();
     let section = sections.iter().find(|section| section.tag().ends_with("PRIVATE KEY"));
     let section = section.ok_or("it holds no private key in PEM")?;
     let (contents, password) = (section.contents(), password.ok_or(NO_PASSWORD));
-    let der = match section.headers().get("DEK-Info") {
+    Ok(match section.headers().get("DEK-Info") {
         Some(method) => decrypt_traditional(contents, method, password?)?,
         None if section.tag() == "ENCRYPTED PRIVATE KEY" => {
             let key = EncryptedPrivateKeyInfoRef::try_from(contents).or(Err(UNKNOWN_CIPHER))?;
             key.decrypt(password?).or(Err(WRONG_PASSWORD))?.as_bytes().to_vec()
         }
         None => contents.to_vec(),
-    };
-    let key = PrivateKeyDer::try_from(&der[..]).or(Err(UNKNOWN_KIND))?;
-    let known_to_ring = curves::provider().key_provider.load_private_key(key.clone_key());
-    known_to_ring.ok().or_else(|| P521Key::from_der(&der)).ok_or(UNKNOWN_KIND)
+    })
 }
 
 /// The form from before PKCS #8, whose header names a cipher and its IV: `AES-256-CBC,9F2C…`.

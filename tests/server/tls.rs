@@ -207,6 +207,18 @@ fn certificates_are_reloaded_only_when_they_are_sound() {
 }
 
 #[test]
+fn a_key_file_may_hold_blank_lines_and_other_text() {
+    let secured = Secured::start();
+    let path = secured.server.dir().join("tls.key");
+    let key = fs::read_to_string(&path).unwrap();
+    for text in [key.replace('\n', "\n\n"), format!("# From -----BEGIN on, it is secret.\n{key}")] {
+        fs::write(&path, text).unwrap();
+        secured.server.client().check("CONFIG SET tls-key-file tls.key -> OK");
+        secured.connect().unwrap();
+    }
+}
+
+#[test]
 fn a_plain_or_silent_client_does_not_get_in_the_way() {
     let secured = Secured::start();
     let _silent = Client::connect(secured.port);
