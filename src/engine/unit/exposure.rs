@@ -14,15 +14,35 @@ impl Ctx<'_> {
     /// Comes before each command, nested ones too. Fails for a read that could wait for ever.
     #[inline]
     pub(super) fn expose(&mut self, command: &Command, args: Args) -> Result {
-        if self.session.exposure.awaits == Awaits::LogAndReplicas || !shows_data(command) {
+        if self.engine.conditions().contains(Conditions::TOO_FEW_IN_SYNC) && !self.is_replaying() {
+            return self.expose_while_short(command, args);
+        }
+        if self.session.exposure.awaits != Awaits::LogAndReplicas && shows_data(command) {
+            self.session.expose(Awaits::LogAndReplicas);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn expose_while_short(&mut self, command: &Command, args: Args) -> Result {
+        // After a demotion the quorum is off, and holds nothing back.
+        if self.session.exposure.awaits == Awaits::LogAndReplicas
+            && self.engine.journal.quorum.is_on()
+        {
             return Ok(());
         }
-        let is_short = self.engine.conditions().contains(Conditions::TOO_FEW_IN_SYNC);
-        if !is_short || command.flags.contains(Flags::WRITE) || self.is_replaying() {
+        if matches!(command.scope, Scope::Transaction) {
+            let has_conditions = command.keys_in(args).next().is_some();
+            if has_conditions && self.is_in_doubt(command, args) {
+                self.session.discard_transaction();
+                return Err(IN_DOUBT.aborting_transaction());
+            }
+        } else if command.flags.contains(Flags::WRITE) {
             self.session.expose(Awaits::LogAndReplicas);
-        } else if self.is_in_doubt(command, args) {
-            return Err(IN_DOUBT);
-        } else {
+        } else if shows_data(command) {
+            if self.is_in_doubt(command, args) {
+                return Err(IN_DOUBT);
+            }
             self.session.expose(Awaits::Log);
         }
         Ok(())
@@ -37,7 +57,7 @@ impl Ctx<'_> {
         match command.scope {
             // Each command that a script calls is looked at in its turn.
             _ if command.categories.contains(Categories::SCRIPTING) => false,
-            Scope::Keys if !command.keys.is_empty() => {
+            Scope::Keys | Scope::Transaction if !command.keys.is_empty() => {
                 command.keys_in(args).any(|(key, _)| keys.contains(key))
             }
             _ => true,

@@ -95,6 +95,24 @@ fn sentinel_is_always_answered_and_a_demotion_answers_no_held_write() {
 }
 
 #[test]
+fn a_demoted_server_shows_no_abandoned_write_to_a_transaction() {
+    let (primary, replica, mut admin) = pair();
+    replica.signal(Signal::STOP);
+    let mut writer = stuck_writer(&primary, "SET k new");
+    admin.check("REPLICAOF 127.0.0.1 0 -> OK");
+    writer.expect_closed();
+    admin.check(
+        r#"MULTI
+        EXEC IFEQ k new -> -EXECABORT Transaction discarded because of: NOSYNCREPLICAS...
+        GET other -> "old"
+        MULTI
+        GET k"#,
+    );
+    let reply = admin.call("EXEC XX other").to_string();
+    assert!(reply.contains("NOSYNCREPLICAS"), "{reply}");
+}
+
+#[test]
 fn a_write_in_the_transaction_that_demotes_is_not_answered() {
     let (_primary, _replica, mut admin) = pair();
     admin.check("MULTI \n SET k new \n REPLICAOF 127.0.0.1 0 \n EXEC &");
