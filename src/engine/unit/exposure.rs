@@ -71,4 +71,5 @@ fn shows_data(command: &Command) -> bool {
     command.flags.intersects(Flags::WRITE | Flags::READONLY)
         || (command.categories.contains(Categories::SCRIPTING)
             && !command.flags.contains(Flags::ALLOW_BUSY))
+        || matches!(command.name, "cluster|getkeysinslot" | "cluster|countkeysinslot")
 }
