@@ -159,7 +159,8 @@ impl Persistence {
             return Ok(());
         }
         engine.control.block_on(engine.run(engine.everything(), |ctx| {
-            if let Some(position) = self.position(engine).filter(|_| self.aof.is_sound())
+            let is_log_whole = self.aof.is_sound() && !engine.journal.was_log_bypassed();
+            if let Some(position) = self.position(engine).filter(|_| is_log_whole)
                 && let Err(error) = self.aof.annotate(&position)
             {
                 tracing::warn!("The next start will need a full sync: {error}");

@@ -11,8 +11,8 @@ mod draft;
 mod quorum;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 
 use bitflags::bitflags;
 use parking_lot::Mutex;
@@ -61,6 +61,7 @@ pub struct Journal {
     attached: AtomicU8,
     log: Mutex<Option<Feed>>,
     replicas: Mutex<Option<Feed>>,
+    was_log_bypassed: AtomicBool,
     pub barrier: Barrier,
     pub quorum: Quorum,
 }
@@ -94,6 +95,11 @@ impl Journal {
         self.slot(feed).lock().as_ref()?.selected_db
     }
 
+    /// Whether the replicas have ever been sent a change that was kept out of the log.
+    pub fn was_log_bypassed(&self) -> bool {
+        self.was_log_bypassed.load(Relaxed)
+    }
+
     /// See [`Sink::before_reply`].
     pub fn before_reply(&self, offsets: Offsets) {
         for (feed, offset) in [(Feeds::LOG, offsets.log), (Feeds::REPLICAS, offsets.replicas)] {
@@ -111,6 +117,9 @@ impl Journal {
 
     pub(super) fn append(&self, draft: &mut Draft, offsets: &mut Offsets) {
         draft.finish();
+        if self.attached().contains(Feeds::LOG) && draft.bypasses_log() {
+            self.was_log_bypassed.store(true, Relaxed);
+        }
         for (feed, offset) in
             [(Feeds::LOG, &mut offsets.log), (Feeds::REPLICAS, &mut offsets.replicas)]
         {

@@ -91,6 +91,20 @@ fn a_primary_that_lost_writes_does_not_reuse_their_offsets() {
 }
 
 #[test]
+fn a_log_that_lacks_what_the_replicas_were_sent_has_no_position() {
+    let mut primary = Server::with_args(&FILES[1]);
+    let replica = replica_of(&primary, &[]);
+    primary.client().check(
+        r#"EVAL "redis.set_repl(redis.REPL_REPLICA) redis.call('SET', 'k', 'v')" 0
+        WAIT 1 0 -> 1"#,
+    );
+    primary.terminate();
+    restart_on_its_port(&mut primary, &FILES[1]);
+    await_same_data(&primary, &replica);
+    assert_eq!(syncs(&primary), [1, 0]);
+}
+
+#[test]
 fn a_log_has_no_position_once_it_has_changed() {
     let changes: [fn(&Server, &mut Server); 3] = [
         |primary, replica| {
