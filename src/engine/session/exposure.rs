@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::Session;
+use super::{Cause, Session, Suspension};
 use crate::pubsub::Kind;
 
 /// Sentinels find each other here. They write no data, so their messages tell of none.
@@ -81,7 +81,10 @@ impl Session {
                 self.exposure.epoch = epoch;
             }
         }
-        self.exposure.awaits = Awaits::Nothing;
+        // A deferred reply, such as RANDOMKEY's, has yet to join the output.
+        if !matches!(self.suspension, Some(Suspension::Await(_, Cause::Work))) {
+            self.exposure.awaits = Awaits::Nothing;
+        }
         true
     }
 
