@@ -159,7 +159,8 @@ impl Persistence {
             return Ok(());
         }
         engine.control.block_on(engine.run(engine.everything(), |ctx| {
-            let is_log_whole = self.aof.is_sound() && !engine.journal.was_log_bypassed();
+            let is_log_whole =
+                self.aof.is_sound() && !engine.journal.was_log_bypassed.load(Relaxed);
             if let Some(position) = self.position(engine).filter(|_| is_log_whole)
                 && let Err(error) = self.aof.annotate(&position)
             {

@@ -4,6 +4,8 @@
 //! the same instant as the data. What a restart must never do is add to the old history, whose later
 //! offsets may already mean something else to a replica. So a primary always starts a branch.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Replication;
 use crate::engine::{Ctx, Engine, Feeds};
 use crate::identity::random_id;
@@ -53,6 +55,7 @@ impl Historian for Replication {
         let state = self.state.lock();
         let history = Some(&state.history).filter(|it| it.is_recorded && !it.has_drifted)?;
         let db = match state.upstream {
+            Some(_) if engine.journal.has_local_writes.load(Relaxed) => return None,
             Some(_) => history.db,
             None => engine.journal.selected_db(Feeds::REPLICAS).unwrap_or(0),
         };

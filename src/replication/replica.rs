@@ -6,6 +6,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -236,6 +237,7 @@ impl Follower {
         state.disconnect_replicas();
         (state.history, state.has_dropped_data) = (History::recorded(id, db), false);
         self.replication().stream.restart_at(offset);
+        self.engine.journal.has_local_writes.store(false, Relaxed);
         tracing::info!("Finished a full sync from the primary");
         Ok(())
     }

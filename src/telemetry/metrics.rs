@@ -68,7 +68,7 @@ const FROM_INFO: &[(&str, &str, &str)] = &[
     ("total_error_replies", "redis_total_error_replies", "Error replies."),
     ("expired_keys", "redis_expired_keys_total", "Expired keys."),
     ("evicted_keys", "redis_evicted_keys_total", "Evicted keys."),
-    ("evicted_clients", "redis_evicted_clients_total", "Clients disconnected for maxmemory-clients."),
+    ("evicted_clients", "skerry_evicted_clients_total", "Clients disconnected for maxmemory-clients."),
     ("keyspace_hits", "redis_keyspace_hits_total", "Reads that found their key."),
     ("keyspace_misses", "redis_keyspace_misses_total", "Reads that did not find their key."),
     ("pubsub_channels", "redis_pubsub_channels", "Channels with subscribers."),

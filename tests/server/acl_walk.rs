@@ -23,8 +23,19 @@ const KEY_NAMES: [&str; 10] = [
 ];
 
 /// The commands that reach data without naming keys. As in Redis, only command rules stop them.
-const KEYLESS: [&str; 9] =
-    ["dbsize", "flushall", "flushdb", "function|", "keys", "lolwut", "randomkey", "scan", "swapdb"];
+const KEYLESS: &[&str] = &[
+    "cluster|flushslot",
+    "trimslots",
+    "dbsize",
+    "flushall",
+    "flushdb",
+    "function|",
+    "keys",
+    "lolwut",
+    "randomkey",
+    "scan",
+    "swapdb",
+];
 
 type Words = Vec<String>;
 
@@ -165,7 +176,9 @@ fn every_key_of_every_command_is_checked() {
             expect_error(&mut ann, &request, REFUSAL);
             ann.check("MULTI");
             expect_error(&mut ann, &request, REFUSAL);
-            ann.check("EXEC -> -EXECABORT...");
+            if name != "exec" {
+                ann.check("EXEC -> -EXECABORT...");
+            }
             if !has_flag("noscript") {
                 let script = ["EVAL", "return redis.call(unpack(ARGV))", "0"].map(String::from);
                 expect_error(&mut ann, &[&script[..], &request].concat(), REFUSAL);

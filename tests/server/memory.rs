@@ -200,6 +200,8 @@ fn input_past_a_limit_is_refused_under_a_memory_cap() {
     let server = Server::start();
     let mut client = server.client();
     client.check("SADD s a \n SETRANGE long 99999 x");
+    // Each worker has now served a client, and so has set up its own part of the allocator.
+    server.client().check("PING");
     // From here on the process can map no more memory than it already has.
     let cap = Rlimit { current: Some(1), maximum: Some(1) };
     prlimit(Pid::from_raw(server.pid() as i32), Resource::As, cap).unwrap();

@@ -71,11 +71,6 @@ impl Draft {
         self.records.iter().any(|record| !record.is_message)
     }
 
-    #[inline]
-    pub(super) fn bypasses_log(&self) -> bool {
-        self.records.iter().any(|record| !record.is_message && !record.feeds.contains(Feeds::LOG))
-    }
-
     /// No record may be added after this, until the draft has been emptied.
     #[inline]
     pub(super) fn finish(&mut self) {

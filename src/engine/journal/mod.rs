@@ -61,7 +61,10 @@ pub struct Journal {
     attached: AtomicU8,
     log: Mutex<Option<Feed>>,
     replicas: Mutex<Option<Feed>>,
-    was_log_bypassed: AtomicBool,
+    /// A script has kept its changes out of the log, which then matches no offset of the replicas' feed.
+    pub was_log_bypassed: AtomicBool,
+    /// This replica's own clients have written to it since its last full sync.
+    pub has_local_writes: AtomicBool,
     pub barrier: Barrier,
     pub quorum: Quorum,
 }
@@ -95,11 +98,6 @@ impl Journal {
         self.slot(feed).lock().as_ref()?.selected_db
     }
 
-    /// Whether the replicas have ever been sent a change that was kept out of the log.
-    pub fn was_log_bypassed(&self) -> bool {
-        self.was_log_bypassed.load(Relaxed)
-    }
-
     /// See [`Sink::before_reply`].
     pub fn before_reply(&self, offsets: Offsets) {
         for (feed, offset) in [(Feeds::LOG, offsets.log), (Feeds::REPLICAS, offsets.replicas)] {
@@ -117,9 +115,6 @@ impl Journal {
 
     pub(super) fn append(&self, draft: &mut Draft, offsets: &mut Offsets) {
         draft.finish();
-        if self.attached().contains(Feeds::LOG) && draft.bypasses_log() {
-            self.was_log_bypassed.store(true, Relaxed);
-        }
         for (feed, offset) in
             [(Feeds::LOG, &mut offsets.log), (Feeds::REPLICAS, &mut offsets.replicas)]
         {

@@ -5,6 +5,7 @@
 //! an audience that is empty.
 
 use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Ctx, Origin};
 use crate::config::EventClasses;
@@ -83,6 +84,9 @@ impl Ctx<'_> {
     /// Limits the rest of the present script to these feeds.
     pub fn set_journal_feeds(&mut self, feeds: Feeds) {
         self.feeds = feeds;
+        if !feeds.contains(Feeds::LOG) {
+            self.engine.journal.was_log_bypassed.store(true, Relaxed);
+        }
     }
 
     /// Journals a command to those of `feeds` that are attached, whatever the running one does.

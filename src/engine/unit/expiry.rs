@@ -1,5 +1,7 @@
 //! Removing keys and hash fields on the server's own account.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::door::{Place, Purpose};
 use super::{Ctx, Event};
 use crate::engine::hub::Conditions;
@@ -24,10 +26,13 @@ impl Ctx<'_> {
         if self.engine.conditions().contains(Conditions::REPLICA) { Whose::Own } else { Whose::All }
     }
 
-    /// Tells the database whether the deadlines that it is about to get are a replica's own.
+    /// Comes before a write, to note whether it and its deadlines are a replica's own.
     #[inline]
     pub(in crate::engine) fn name_writer(&mut self, shard: ShardId) {
         let is_own = self.whose_deadlines() == Whose::Own && !self.is_replaying();
+        if is_own {
+            self.engine.journal.has_local_writes.store(true, Relaxed);
+        }
         let db = self.session.db;
         self.keyspace_mut(shard).dbs_mut()[db].set_writer_is_own(is_own);
     }

@@ -105,6 +105,20 @@ fn a_log_that_lacks_what_the_replicas_were_sent_has_no_position() {
 }
 
 #[test]
+fn a_replica_with_writes_of_its_own_has_no_position() {
+    for files in FILES {
+        let primary = Server::start();
+        let mut replica =
+            replica_of(&primary, &[&files[..], &["--replica-read-only", "no"]].concat());
+        replica.client().check("SET local v");
+        replica.terminate();
+        replica.restart();
+        await_same_data(&primary, &replica);
+        assert_eq!(syncs(&primary), [2, 0]);
+    }
+}
+
+#[test]
 fn a_log_has_no_position_once_it_has_changed() {
     let changes: [fn(&Server, &mut Server); 3] = [
         |primary, replica| {
