@@ -137,8 +137,9 @@ def test_a_node_carries_on_from_redis_s_files_and_back(lab: Lab) -> None:
     nodes = Nodes.create(lab, [Kind.REDIS_8, SKERRY, SKERRY])
     node, name = nodes[0], node_id(nodes[0])
     node.call("SET", "b", "kept")
-    for node.kind in (SKERRY, Kind.REDIS_8):
+    for kind in (SKERRY, Kind.REDIS_8):
         node.call("SAVE")
+        node.kind, node.binary = kind, kind.binary
         node.restart()
         nodes.settle()
         assert (node_id(node), node.call("GET", "b")) == (name, b"kept")
