@@ -230,6 +230,9 @@ impl Db {
     /// The first millisecond at which a key or a field is due.
     #[inline]
     pub fn next_due_ms(&self, whose: Whose) -> Option<u64> {
+        if self.deadlines.len() + self.field_deadlines.len() == 0 {
+            return None;
+        }
         let key = self.deadlines.earliest(whose).map(|first| first.at_ms() + 1);
         let field = self.field_deadlines.earliest(whose).map(Deadline::at_ms);
         key.into_iter().chain(field).min()

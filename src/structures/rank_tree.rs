@@ -251,7 +251,7 @@ fn insert_at<E>(elements: &mut Vec<E>, index: usize, element: E) {
 fn remove_at<E>(elements: &mut Vec<E>, index: usize) -> E {
     let element = elements.remove(index);
     if elements.capacity() - elements.len() >= 2 * GROWTH_STEP {
-        *elements = into_new_buffer(elements, 0, elements.len() + GROWTH_STEP);
+        move_to_new_buffer(elements, elements.len() + GROWTH_STEP);
     }
     element
 }
@@ -263,17 +263,15 @@ fn append<E>(elements: &mut Vec<E>, mut more: Vec<E>) {
 
 fn split_in_half<E>(elements: &mut Vec<E>) -> Vec<E> {
     let middle = elements.len() / 2;
-    let upper = into_new_buffer(elements, middle, elements.len() - middle);
-    *elements = into_new_buffer(elements, 0, middle);
+    let upper = elements.split_off(middle);
+    move_to_new_buffer(elements, middle);
     upper
 }
 
-/// Moves out the elements from `start` on. `shrink_to` would not do: the allocator keeps a block
-/// whole unless it shrinks by more than half.
-fn into_new_buffer<E>(elements: &mut Vec<E>, start: usize, capacity: usize) -> Vec<E> {
-    let mut moved = Vec::with_capacity(capacity);
-    moved.extend(elements.drain(start..));
-    moved
+/// `shrink_to` would not do: the allocator keeps a block whole unless it shrinks by more than half.
+fn move_to_new_buffer<E>(elements: &mut Vec<E>, capacity: usize) {
+    let mut old = mem::replace(elements, Vec::with_capacity(capacity));
+    elements.append(&mut old);
 }
 
 /// Walks a range of ranks from either end, descending from the root once for each leaf.

@@ -54,11 +54,12 @@ fn info(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
         {
             let mut text = format!("# {title}\r\n").into_bytes();
             for (name, value) in facts.report(section).0 {
+                let start = text.len();
+                [&*name, ":", &value].iter().for_each(|part| text.extend(part.as_bytes()));
                 // A path or a host name must not be able to start a line of its own.
-                let line = name.bytes().chain([b':']).chain(value.bytes());
-                text.extend(
-                    line.map(|byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
-                );
+                for byte in &mut text[start..] {
+                    *byte = if matches!(byte, b'\r' | b'\n') { b' ' } else { *byte };
+                }
                 text.extend(b"\r\n");
             }
             sections.push(text);

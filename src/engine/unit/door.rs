@@ -161,11 +161,14 @@ impl Ctx<'_> {
     ) {
         // The undo log takes the old entry as it is, which is cheaper than a copy.
         let reusable = place.slot.filter(|_| !self.must_record(place, key));
-        let db = self.db_mut(place.shard);
         let expires_at_ms = match expiry {
             Expiry::Clear => None,
-            Expiry::Keep => place.slot.and_then(|slot| db[slot].expires_at_ms()),
+            Expiry::Keep => place.slot.and_then(|slot| self.db(place.shard)[slot].expires_at_ms()),
             Expiry::AtMs(at_ms) => Some(at_ms),
+        };
+        let db = match expires_at_ms {
+            Some(_) => self.db_mut(place.shard),
+            None => self.db_in_place(place.shard),
         };
         if !reusable.is_some_and(|slot| db.try_overwrite(place.hash, slot, bytes, expires_at_ms)) {
             self.install(place, key, self.session.string_entry(key, bytes, expires_at_ms));
@@ -293,8 +296,7 @@ impl Ctx<'_> {
             && let touched = self.usage_clock().touched(usage)
             && touched != usage
         {
-            let db = self.session.db;
-            self.keyspace_mut(shard).dbs_mut()[db].set_usage(slot, touched);
+            self.db_in_place(shard).set_usage(slot, touched);
         }
         place
     }
@@ -346,6 +348,12 @@ impl Ctx<'_> {
     #[inline]
     pub(in crate::engine) fn db_mut(&mut self, shard: ShardId) -> &mut Db {
         self.altered.add(shard, self.session.db);
+        self.db_in_place(shard)
+    }
+
+    /// For a change that adds or removes no key and no deadline, and so leaves the tallies true.
+    #[inline]
+    pub(super) fn db_in_place(&mut self, shard: ShardId) -> &mut Db {
         &mut self.shards.get_mut(shard).keyspace.dbs_mut()[self.session.db]
     }
 

@@ -184,9 +184,11 @@ impl<T: Typed> Edit<'_, '_, T> {
     fn settle_stored(&mut self) -> bool {
         self.stop_recording();
         let (place, slot) = (self.place, self.place.slot.expect("an edit has a value"));
-        let db = self.ctx.db_mut(place.shard);
-        db.reindex_fields(place.hash, slot, self.old_field_expiry_ms);
-        let is_exhausted = db[slot].value().is_some_and(|value| value.is_exhausted());
+        let entry = &self.ctx.db(place.shard)[slot];
+        let is_exhausted = entry.value().is_some_and(|value| value.is_exhausted());
+        if entry.next_field_expiry_ms() != self.old_field_expiry_ms {
+            self.ctx.db_mut(place.shard).reindex_fields(place.hash, slot, self.old_field_expiry_ms);
+        }
         if is_exhausted {
             self.ctx.uninstall(place, slot, false);
         }
@@ -231,7 +233,7 @@ impl<T: Typed> DerefMut for Edit<'_, '_, T> {
             let has_trail = self.ctx.record_value(self.place, slot, self.key);
             self.progress = if has_trail { Progress::Recording } else { Progress::Changing };
         }
-        let value = self.ctx.db_mut(self.place.shard).value_mut(slot);
+        let value = self.ctx.db_in_place(self.place.shard).value_mut(slot);
         T::from_value_mut(value).expect("the type was checked")
     }
 }

@@ -33,8 +33,7 @@ impl Ctx<'_> {
         if is_own {
             self.engine.journal.has_local_writes.store(true, Relaxed);
         }
-        let db = self.session.db;
-        self.keyspace_mut(shard).dbs_mut()[db].set_writer_is_own(is_own);
+        self.db_in_place(shard).set_writer_is_own(is_own);
     }
 
     /// After a write, has background expiry wake for the next deadline, and notes any arrears.

@@ -312,12 +312,12 @@ impl Ctx<'_> {
         let log = self.log();
         let trail = log.trail.take().expect("one edit at a time");
         log.steps.push(Undo::Value { key, since: trail.mark() });
-        self.db_mut(place.shard).value_mut(slot).record_on(trail);
+        self.db_in_place(place.shard).value_mut(slot).record_on(trail);
         true
     }
 
     pub(super) fn stop_recording(&mut self, shard: ShardId, slot: Slot) {
-        let trail = self.db_mut(shard).value_mut(slot).stop_recording();
+        let trail = self.db_in_place(shard).value_mut(slot).stop_recording();
         let log = self.log();
         if let Some(Undo::Value { key, since }) = log.steps.last()
             && *since == trail.mark()
