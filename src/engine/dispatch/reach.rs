@@ -57,6 +57,7 @@ impl Runner<'_> {
     }
 
     pub(super) fn begin_attempt(&mut self, command: &Command, request: &Request<'_>) {
+        self.start_after_last_change();
         let mut own = self.own_reach(command, request);
         // Its scripts are looked up one after another, so it must keep out changes to them.
         if own == Reach::NOTHING && matches!(command.scope, Scope::Transaction) {

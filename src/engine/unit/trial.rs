@@ -20,6 +20,8 @@ use crate::protocol::{Args, Error};
 
 /// A unit that has this much to tell observers is better run with everything.
 const MAX_HELD_BYTES: usize = 4 << 20;
+/// A change that seems further ahead than this was made before the system's clock was set back.
+const MAX_CLOCK_CORRECTION_US: u64 = 1_000_000;
 
 /// Why a unit on trial cannot go on. It must be passed to [`Ctx::start_again`].
 #[derive(Clone, Copy, Debug)]
@@ -50,8 +52,6 @@ pub(super) struct Trial {
 impl Ctx<'_> {
     /// Puts the unit on trial, before its first command. It holds at least one turn.
     pub(in crate::engine) fn open_trial(&mut self, own: Reach) {
-        // Another worker may have run on these shards since the last reading.
-        self.read_clock();
         self.begin_rollback();
         let trial = &mut self.trial;
         (trial.is_open, trial.own, trial.has_told_time) = (true, own, false);
@@ -82,7 +82,7 @@ impl Ctx<'_> {
         if self.origin == Origin::Client {
             // It has done nothing yet, so no reading of the clock binds it.
             self.add_turns(everything)?;
-            self.read_clock();
+            self.start_after_last_change();
             self.keep_changes();
         } else {
             self.extend(everything)?;
@@ -196,7 +196,7 @@ impl Ctx<'_> {
             return Err(Restart::With(self.held()));
         }
         if is_first && !self.trial.has_told_time {
-            self.read_clock();
+            self.start_after_last_change();
         } else if !self.catch_up_with(wanted.shards.without(before.shards)) {
             return Err(Restart::With(self.held()));
         }
@@ -213,22 +213,33 @@ impl Ctx<'_> {
         if held.covers(wanted) { Ok(()) } else { Err(Restart::With(held.union(wanted))) }
     }
 
-    /// Time must not run backwards from one unit to the next. If a later unit has changed these
-    /// shards, this one's time moves up to it, unless that could contradict what it has seen.
-    fn catch_up_with(&mut self, shards: ShardSet) -> bool {
-        let changed_at_us = shards.iter().map(|shard| self.shards.get(shard).changed_at_us).max();
-        let Some(latest_us) = changed_at_us.filter(|&at_us| at_us > self.now_us) else {
-            return true;
-        };
-        let clock = &self.engine.clock;
-        if latest_us > clock.unix_us(clock.tick()) {
-            // The system's clock has been set back since.
-            return true;
+    /// Reads the clock for a unit that has yet to use it. Time must not run backwards from one unit
+    /// to the next, though another worker has just run, or the clock's drift has been corrected.
+    #[inline]
+    pub(in crate::engine) fn start_after_last_change(&mut self) {
+        self.read_clock();
+        if let Some(at_us) = self.later_change_in(self.shards.held()) {
+            (self.now_us, self.now_ms) = (at_us, at_us / 1000);
         }
-        let is_unnoticed = !self.trial.has_told_time && latest_us / 1000 == self.now_ms;
+    }
+
+    /// If a later unit has changed these shards, this one's time moves up to it, unless that could
+    /// contradict what it has seen.
+    fn catch_up_with(&mut self, shards: ShardSet) -> bool {
+        let Some(at_us) = self.later_change_in(shards) else { return true };
+        let is_unnoticed = !self.trial.has_told_time && at_us / 1000 == self.now_ms;
         if is_unnoticed {
-            self.now_us = latest_us;
+            self.now_us = at_us;
         }
         is_unnoticed
+    }
+
+    /// The time of the last change to these shards, if that is after this unit's.
+    #[inline]
+    fn later_change_in(&self, shards: ShardSet) -> Option<u64> {
+        let clock = &self.engine.clock;
+        let is_real = |at_us| at_us <= clock.unix_us(clock.tick()) + MAX_CLOCK_CORRECTION_US;
+        let changes = shards.iter().map(|shard| self.shards.get(shard).changed_at_us);
+        changes.filter(|&at_us| at_us > self.now_us && is_real(at_us)).max()
     }
 }

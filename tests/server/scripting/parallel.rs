@@ -209,7 +209,7 @@ fn a_library_that_only_reads_its_variables_runs_beside_others() {
 fn time_never_runs_backwards_from_one_script_to_the_next() {
     let script = "EVAL \"local t = redis.call('TIME') local now = t[1] * 1e6 + t[2] for i = 1, 500 do end \
         local last = tonumber(redis.call('GETSET', 'last', now)) or 0 return last > now and 1 or 0\" 0";
-    assert_eq!(from_many_clients(&server("4"), script, 300), [0; 2400]);
+    assert_eq!(from_many_clients(&server("4"), script, 300).iter().sum::<i64>(), 0);
 }
 
 #[test]
@@ -237,8 +237,9 @@ fn no_key_is_evicted_for_what_a_running_script_holds() {
     client.check(
         "DEBUG POPULATE 1000 key 1000\nCONFIG SET maxmemory 20mb maxmemory-policy allkeys-lru",
     );
-    let script =
-        format!("local t = {{}} for i = 1, 300 do t[i] = string.rep('x', 1e5) .. i end {SPIN}");
+    let script = format!(
+        "#!lua flags=rollback\nfor i = 1, 300 do redis.call('SET', '{{a}}' .. i, string.rep('x', 1e5)) end {SPIN}"
+    );
     runner.send_args(&["EVAL", &script, "0"]);
     eventually("the script is over the limit", || client.info_number("used_memory") > 30_000_000);
     client.check("SET b 1 -> OK\nDBSIZE -> 1001\nSCRIPT KILL -> OK");
