@@ -18,6 +18,7 @@ pub struct Reach {
 
 impl Reach {
     pub const NOTHING: Self = Self { shards: ShardSet::EMPTY, broker: false };
+    pub const BROKER: Self = Self { shards: ShardSet::EMPTY, broker: true };
 
     #[inline]
     pub fn covers(self, other: Self) -> bool {

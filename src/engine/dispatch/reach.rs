@@ -5,14 +5,14 @@ use crate::engine::actor::Reach;
 use crate::engine::command::{Command, Scope};
 use crate::engine::observe::Counter;
 use crate::engine::runner::Runner;
-use crate::keyspace::{ShardId, ShardSet};
+use crate::keyspace::ShardId;
 
 impl Runner<'_> {
     #[inline]
     pub(super) fn first_reach(&self, command: &Command, request: &Request<'_>) -> Reach {
         let own = self.own_reach(command, request);
         if own.shards.is_empty() && self.may_grow(command) {
-            own.union(self.any_shard().into())
+            own.union(self.any_turn())
         } else {
             own
         }
@@ -61,7 +61,7 @@ impl Runner<'_> {
         let mut own = self.own_reach(command, request);
         // Its scripts are looked up one after another, so it must keep out changes to them.
         if own == Reach::NOTHING && matches!(command.scope, Scope::Transaction) {
-            own = self.any_shard().into();
+            own = self.any_turn();
         }
         if own != self.engine.everything() {
             self.open_trial(own);
@@ -73,7 +73,7 @@ impl Runner<'_> {
     pub(super) fn abandon_attempt(&mut self) -> bool {
         let Some(wanted) = self.undo_if_given_up() else { return false };
         self.session.counters.add(Counter::Restarts, 1);
-        self.lesson = Some(if self.lesson.is_none() { wanted } else { self.engine.everything() });
+        self.lesson = Some(wanted);
         true
     }
 
@@ -89,13 +89,17 @@ impl Runner<'_> {
     }
 
     /// A script with no keys still starts with a turn, so that it cannot see the middle of a unit
-    /// that holds them all. It gives that turn up at once, so any will do that is free.
-    fn any_shard(&self) -> ShardSet {
+    /// that holds them all. Any will do, but a shard that is not free may be a long script's.
+    fn any_turn(&self) -> Reach {
         let (all, count) = (self.engine.router.all(), self.engine.router.shard_count());
+        let held = self.held();
+        if held != Reach::NOTHING {
+            return held.shards.highest().map_or(Reach::BROKER, Reach::from);
+        }
         let is_free = |&shard: &ShardId| self.engine.shard(shard).is_idle();
         // Clients begin their search in different places, and so seldom meet.
-        let from_own = all.iter().skip(self.session.client.id.0 as usize % count).chain(all.iter());
-        let shard = self.shards.held().highest().or_else(|| from_own.into_iter().find(is_free));
-        shard.or(all.highest()).expect("there is a shard").into()
+        let mut from_own =
+            all.iter().skip(self.session.client.id.0 as usize % count).chain(all.iter());
+        from_own.find(is_free).map_or(Reach::BROKER, Reach::from)
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Such a unit is *on trial*. It starts with the shards of its declared keys. At any other it tries
 //! that turn without waiting, which cannot deadlock, and it keeps every turn to its end, which is
-//! two-phase locking. If a turn is busy, the unit is undone and starts again with more, and at the
-//! third attempt with everything, which needs no trial.
+//! two-phase locking. If a turn is busy, the unit is undone and starts again with more. At worst
+//! it ends up with everything, which needs no trial.
 //!
 //! Nobody can tell that it started again. Its changes are recorded for undoing, its effects wait for
 //! its end as any unit's do, and what observers would hear at once is held back here.
