@@ -54,11 +54,10 @@ def test_redis_cli_manages_a_cluster_under_load(lab: Lab, full: bool) -> None:
 
 def check_jobs(jobs: Process) -> None:
     """Waits for more work to be done, and then for all of it to be checked."""
-    for word, count in (("round", 2), ("checked", 1)):
-        goal = jobs.log().count(word) + count
-        if word == "checked":
-            jobs.signal(signal.SIGUSR2)
-        jobs.await_log(rf"(?s)^(?:.*?{word}){{{goal}}}")
+    rounds, checks = (jobs.log().count(word) for word in ("round", "checked"))
+    eventually("more jobs are added", lambda: jobs.log().count("round") >= rounds + 2)
+    jobs.signal(signal.SIGUSR2)
+    eventually("they are checked", lambda: jobs.log().count("checked") > checks)
 
 
 def test_clients_run_through_a_reshard_and_a_killed_primary(lab: Lab) -> None:

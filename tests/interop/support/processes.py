@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import redis
 
-from .resp import PATIENCE_S, Argument, Connection, Reply
+from .resp import PATIENCE_S, Argument, Connection, Error, Reply
 
 ROOT = Path(__file__).resolve().parents[3]
 
@@ -26,9 +26,18 @@ T = TypeVar("T")
 
 
 def eventually(what: str, condition: Callable[[], T]) -> T:
-    """Polls until `condition` gives something true, and returns that."""
+    """Polls until `condition` gives something true, and returns that. LOADING means not yet."""
+
+    def attempt() -> T | None:
+        try:
+            return condition()
+        except Error as error:
+            if not str(error).startswith("LOADING"):
+                raise
+            return None
+
     deadline = time.monotonic() + PATIENCE_S
-    while not (result := condition()):
+    while not (result := attempt()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.02)
     return result
