@@ -156,7 +156,7 @@ impl Selector {
         } else if let Some(command) = table.by_name(target) {
             set(command);
             table.subcommands_of(command).for_each(set);
-        } else if !target.split(|&byte| byte == b'|').take(1).any(CommandTable::is_absent) {
+        } else if !CommandTable::is_absent(target) {
             let bar = target.iter().rposition(|&byte| byte == b'|').filter(|_| is_allowed);
             let (name, argument) = target.split_at(bar.ok_or(UNKNOWN_COMMAND)?);
             self.grant_with_first(table.by_name(name).ok_or(UNKNOWN_COMMAND)?, &argument[1..])?;

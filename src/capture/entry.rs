@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::Capture;
 use super::losses::Reason;
-use crate::config::{CaptureRule, Config, EventClasses};
+use crate::config::{CaptureRule, EventClasses};
 use crate::engine::{Conditions, Ctx, Event, Feeds, Flags, News, Sequel, Tenure};
 use crate::keyspace::{self, Router, ShardId, slot_of};
 use crate::protocol::Args;
@@ -122,13 +122,12 @@ impl Entry {
 
     fn admit(&self, ctx: &Ctx, target: &Target) -> Result<(), Reason> {
         assert!(ctx.holds(target.shard), "an event was not foreseen");
-        // A snapshot that is behind only slows writers down.
-        let conditions = ctx.engine().conditions() - Conditions::SNAPSHOT_BEHIND;
+        let conditions = ctx.engine().conditions();
         let event = if let Self::Event { event, .. } = self { Some(*event) } else { None };
         let tells_of_change = event.is_some_and(|event| event.class() != EventClasses::KEY_MISS);
         let may_write = tells_of_change
             || ctx.has_unreleased_changes()
-            || (!conditions.holds_writes() && ctx.admit(Flags::WRITE | Flags::ALLOW_BUSY).is_ok());
+            || (!conditions.is_paused() && ctx.admit(Flags::WRITE | Flags::ALLOW_BUSY).is_ok());
         if !may_write || conditions.contains(Conditions::REPLICA) {
             return Err(Reason::ReadOnly);
         }
@@ -151,12 +150,15 @@ fn append(ctx: &mut Ctx, target: &Target, fields: Args) -> Result<(), Reason> {
         return Err(Reason::Unfit);
     }
     let (key, now) = (&*target.stream, StreamId { ms: ctx.now_ms(), seq: 0 });
-    let (limits, precision) = limits_in(ctx.config());
+    let (limits, window) = (ctx.config().stream_limits(), ctx.config().stream_window());
     let mut stream = ctx.edit_or_create::<Stream>(key).map_err(|_| Reason::WrongType)?;
+    if stream.is_new() {
+        stream.start_with_window(window);
+    }
     let id = stream.log.history().last_id.next().ok_or(Reason::Unfit)?.max(now);
     let log = &mut stream.log;
     log.push(id, fields, limits);
-    let trimmed = target.max_len.map_or(0, |len| log.trim(Threshold::MaxLen(len), precision));
+    let trimmed = target.max_len.map_or(0, |len| log.trim(Threshold::MaxLen(len), loosely(limits)));
     let len = log.len();
     stream.commit_all(if trimmed > 0 { &[ADDED, TRIMMED] } else { &[ADDED] });
 
@@ -174,12 +176,10 @@ fn append(ctx: &mut Ctx, target: &Target, fields: Args) -> Result<(), Reason> {
     Ok(())
 }
 
-fn limits_in(config: &Config) -> (NodeLimits, Precision) {
-    let (bytes, entries) = (config.stream_node_max_bytes, config.stream_node_max_entries);
+fn loosely(NodeLimits { bytes, entries }: NodeLimits) -> Precision {
     // With no limit on its entries, a node's size bounds them.
     let per_node = [entries, bytes].into_iter().find(|&most| most > 0).unwrap_or(usize::MAX);
-    let limit = per_node.saturating_mul(MAX_TRIMMED_NODES);
-    (NodeLimits { bytes, entries }, Precision::Approximate { limit })
+    Precision::Approximate { limit: per_node.saturating_mul(MAX_TRIMMED_NODES) }
 }
 
 /// Counts the entries of a capturing stream that is evicted. One that expires was meant to.

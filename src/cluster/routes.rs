@@ -13,7 +13,7 @@ use super::protocol::message::Publication;
 use super::protocol::node::{Address, Node};
 use super::protocol::view::Move;
 use crate::config::{Config, EndpointType};
-use crate::engine::{Client, ClusterNode, Command, Ctx, Flags, Keys, Search, Sight, Tenure};
+use crate::engine::{Client, ClusterNode, Command, Ctx, Flags, Sight, Tenure};
 use crate::keyspace::{SLOTS, slot_of};
 use crate::protocol::{Args, Error, Result};
 use crate::pubsub::Kind;
@@ -249,17 +249,6 @@ impl Settled {
     }
 }
 
-/// The key of a command that always has exactly one, as most have.
-#[inline]
-fn only_key<'a>(command: &Command, args: Args<'a>) -> Option<&'a [u8]> {
-    match command.keys[..] {
-        [Keys { search: Search::Range { first, last, .. }, .. }] if last == first as isize => {
-            args.get(first).copied()
-        }
-        _ => None,
-    }
-}
-
 /// The slot of a request's first key or shard channel, and whether any other is in another.
 fn slot_of_request(ctx: &Ctx, command: &'static Command, args: Args) -> Option<(u16, bool)> {
     let (mut slot, mut crosses) = (None, false);
@@ -284,7 +273,7 @@ impl Local {
         sight: Sight,
         asker: Asker,
     ) -> Result<Option<u16>> {
-        match only_key(command, args).map(slot_of) {
+        match command.sole_key.and_then(|at| args.get(at)).map(|key| slot_of(key)) {
             Some(slot) if self.settled.contains(slot) => Ok(Some(slot)),
             _ => self.route_any(ctx, command, args, sight, asker),
         }

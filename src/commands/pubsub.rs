@@ -1,8 +1,8 @@
 //! Subscribing and publishing.
 //!
-//! Every command here holds the broker's turn, and a client's waiting messages are moved to its
-//! output before a command replies. So no message comes before the reply to its subscription, or
-//! after the reply that ends it.
+//! Every command here holds the broker's turn, or a share of it, and a client's waiting messages
+//! are moved to its output before a command replies. So no message comes before the reply to its
+//! subscription, or after the reply that ends it.
 
 use crate::engine::Feeds;
 use crate::engine::kit::*;

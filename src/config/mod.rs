@@ -37,6 +37,7 @@ pub use values::*;
 use crate::value::list::NodeLimit;
 use crate::value::pairs::PackLimits;
 use crate::value::set::SetLimits;
+use crate::value::stream;
 
 /// What a [`Config`] carries besides the settings of its table.
 #[derive(Clone, Default)]
@@ -110,6 +111,18 @@ impl Config {
             entries: self.hash_max_listpack_entries,
             value_bytes: self.hash_max_listpack_value,
         }
+    }
+
+    pub fn stream_limits(&self) -> stream::NodeLimits {
+        stream::NodeLimits {
+            bytes: self.stream_node_max_bytes,
+            entries: self.stream_node_max_entries,
+        }
+    }
+
+    /// The producers' window that a new stream starts with.
+    pub fn stream_window(&self) -> stream::Window {
+        stream::Window { secs: self.stream_idmp_duration, messages: self.stream_idmp_maxsize }
     }
 
     pub fn zset_limits(&self) -> PackLimits {

@@ -1,41 +1,131 @@
-//! Encodes a message at most once for each protocol version, however many receive it.
+//! Messages on their way. Each is encoded once, however many receive it.
 
-use super::Subscriber;
+use std::ops::{Deref, Range};
+
+use super::{Broker, Kind, Subscriber};
 use crate::protocol::{Protocol, Reply, RespWriter};
 
+/// A [`Postbag`] is emptied by the message that brings it to this size, so one that is dear to
+/// deliver is timed with its own command.
+const MAX_STAGED_BYTES: usize = 16 << 10;
+const MAX_STAGED_DELIVERIES: usize = 256;
 /// A buffer that a large message has grown past this is given back.
 const MAX_KEPT_BYTES: usize = 64 << 10;
 
-/// One reusable buffer for each [`Protocol`]. They are empty between messages.
-pub struct Encoder([RespWriter; 2]);
+/// How each [`Kind`] of subscriber's push begins. RESP3 differs only in the first byte.
+const HEADS: [&[u8]; 3] =
+    [b"*3\r\n$7\r\nmessage\r\n", b"*4\r\n$8\r\npmessage\r\n", b"*3\r\n$8\r\nsmessage\r\n"];
 
-impl Default for Encoder {
-    fn default() -> Self {
-        Self([Protocol::Resp2, Protocol::Resp3].map(RespWriter::new))
+/// One message for the subscribers to one name.
+struct Parcel {
+    kind: Kind,
+    /// The name's place in its table, which holds until the subscriptions change.
+    topic: usize,
+    /// The message as its channel's own subscribers get it.
+    frame: Range<usize>,
+}
+
+/// Messages that have been routed and encoded, and have yet to be delivered.
+#[derive(Default)]
+pub(super) struct Staged {
+    frames: RespWriter,
+    parcels: Vec<Parcel>,
+    deliveries: usize,
+}
+
+impl Staged {
+    /// Returns the number of the message's receivers.
+    #[inline]
+    pub fn add<S: Subscriber>(
+        &mut self,
+        broker: &Broker<S>,
+        kind: Kind,
+        channel: &[u8],
+        payload: &[u8],
+    ) -> usize {
+        let (start, before) = (self.frames.as_bytes().len(), self.deliveries);
+        broker.for_each_topic(kind, channel, |topic_kind, topic, subscribers| {
+            if self.deliveries == before {
+                self.frames.outgoing_mut().bytes.extend_from_slice(HEADS[kind as usize]);
+                self.frames.bulk(channel);
+                self.frames.bulk(payload);
+            }
+            let frame = start..self.frames.as_bytes().len();
+            self.parcels.push(Parcel { kind: topic_kind, topic, frame });
+            self.deliveries += subscribers;
+        });
+        self.deliveries - before
+    }
+
+    #[inline]
+    pub fn deliver<S: Subscriber>(&mut self, broker: &Broker<S>) {
+        let end = self.frames.as_bytes().len();
+        for Parcel { kind, topic, mut frame } in self.parcels.drain(..) {
+            let (name, audience) = broker.topic(kind, topic);
+            if kind == Kind::Pattern {
+                let body = frame.start + HEADS[Kind::Channel as usize].len()..frame.end;
+                self.frames.outgoing_mut().bytes.truncate(end);
+                self.frames.outgoing_mut().bytes.extend_from_slice(HEADS[kind as usize]);
+                self.frames.bulk(name);
+                self.frames.outgoing_mut().bytes.extend_from_within(body);
+                frame = end..self.frames.as_bytes().len();
+            }
+            fan_out(&mut self.frames.outgoing_mut().bytes[frame], audience.values());
+        }
+        let bytes = &mut self.frames.outgoing_mut().bytes;
+        bytes.clear();
+        bytes.shrink_to(MAX_KEPT_BYTES);
+        self.deliveries = 0;
     }
 }
 
-impl Encoder {
-    /// Delivers the push made of `parts` to everyone in `audience`, and returns their number.
-    pub fn fan_out<'a, S: Subscriber + 'a>(
-        &mut self,
-        parts: &[&[u8]],
-        audience: impl ExactSizeIterator<Item = &'a S>,
-    ) -> usize {
-        let count = audience.len();
-        for subscriber in audience {
-            let frame = &mut self.0[subscriber.protocol() as usize];
-            if frame.as_bytes().is_empty() {
-                frame.push(parts.len());
-                parts.iter().for_each(|part| frame.bulk(part));
-            }
-            subscriber.deliver(frame.as_bytes());
+#[inline]
+fn fan_out<'a, S: Subscriber + 'a>(frame: &mut [u8], audience: impl Iterator<Item = &'a S>) {
+    for subscriber in audience {
+        let marker = if subscriber.protocol() == Protocol::Resp3 { b'>' } else { b'*' };
+        // A store just before the copy would stall it.
+        if frame[0] != marker {
+            frame[0] = marker;
         }
-        for frame in &mut self.0 {
-            let bytes = &mut frame.outgoing_mut().bytes;
-            bytes.clear();
-            bytes.shrink_to(MAX_KEPT_BYTES);
+        subscriber.deliver(frame);
+    }
+}
+
+/// Publishes through a broker that others are publishing through too.
+///
+/// Bags are filled side by side, and emptied one at a time, at the latest when they are dropped.
+/// So all subscribers get all messages in one order.
+pub struct Postbag<S: Subscriber, B: Deref<Target = Broker<S>>> {
+    broker: B,
+    staged: Staged,
+}
+
+impl<S: Subscriber, B: Deref<Target = Broker<S>>> Postbag<S, B> {
+    pub fn new(broker: B) -> Self {
+        Self { broker, staged: Staged::default() }
+    }
+
+    /// Like [`Broker::publish`], but the deliveries may come later.
+    pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
+        let receivers = self.staged.add(&self.broker, kind, channel, payload);
+        if self.staged.deliveries >= MAX_STAGED_DELIVERIES
+            || self.staged.frames.as_bytes().len() >= MAX_STAGED_BYTES
+        {
+            self.empty();
         }
-        count
+        receivers
+    }
+
+    fn empty(&mut self) {
+        let _one_at_a_time = self.broker.delivery.lock();
+        self.staged.deliver(&self.broker);
+    }
+}
+
+impl<S: Subscriber, B: Deref<Target = Broker<S>>> Drop for Postbag<S, B> {
+    fn drop(&mut self) {
+        if self.staged.deliveries > 0 {
+            self.empty();
+        }
     }
 }

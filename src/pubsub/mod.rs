@@ -9,17 +9,22 @@ mod patterns;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::mem;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crossbeam_utils::CachePadded;
 use foldhash::fast::RandomState;
 use indexmap::IndexMap;
+use indexmap::map::RawEntryApiV1;
+use parking_lot::Mutex;
 
 use crate::protocol::Protocol;
 use crate::structures::glob;
-use message::Encoder;
+pub use message::Postbag;
+use message::Staged;
 use patterns::PatternIndex;
 
 /// A connection, as the broker sees it.
@@ -63,10 +68,13 @@ struct SlotIndex {
 
 pub struct Broker<S: Subscriber> {
     /// One table for each [`Kind`].
-    topics: [hashbrown::HashMap<Name, Audience<S>, RandomState>; 3],
+    topics: [IndexMap<Name, Audience<S>, RandomState>; 3],
     index: PatternIndex,
     by_slot: Option<SlotIndex>,
-    encoder: Encoder,
+    /// Empty between messages, and kept for its buffers.
+    staged: Staged,
+    /// Held while a [`Postbag`] is emptied.
+    delivery: CachePadded<Mutex<()>>,
     name_counts: NameCounts,
 }
 
@@ -76,7 +84,8 @@ impl<S: Subscriber> Default for Broker<S> {
             topics: Default::default(),
             index: PatternIndex::default(),
             by_slot: None,
-            encoder: Encoder::default(),
+            staged: Staged::default(),
+            delivery: CachePadded::default(),
             name_counts: NameCounts::default(),
         }
     }
@@ -85,7 +94,7 @@ impl<S: Subscriber> Default for Broker<S> {
 impl<S: Subscriber> Broker<S> {
     /// Returns whether the subscription is new.
     pub fn subscribe(&mut self, kind: Kind, name: &[u8], subscriber: &S) -> bool {
-        let entry = self.topics[kind as usize].raw_entry_mut().from_key(name);
+        let entry = self.topics[kind as usize].raw_entry_mut_v1().from_key(name);
         let (name, audience) = entry.or_insert_with(|| (name.into(), Audience::default()));
         if audience.is_empty() {
             self.name_counts.0[kind as usize].fetch_add(1, Relaxed);
@@ -104,7 +113,7 @@ impl<S: Subscriber> Broker<S> {
         let Some(audience) = topics.get_mut(name) else { return false };
         let was_subscribed = audience.swap_remove(&id).is_some();
         if audience.is_empty() {
-            topics.remove(name);
+            topics.swap_remove(name);
             self.name_counts.0[kind as usize].fetch_sub(1, Relaxed);
             if topics.len() < topics.capacity() / 8 {
                 topics.shrink_to(topics.len() * 2);
@@ -121,30 +130,42 @@ impl<S: Subscriber> Broker<S> {
     /// Delivers a message to a channel's subscribers, then to those of each matching pattern.
     /// Returns the number of deliveries. `kind` is that of the channel.
     pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
-        let Self { topics, index, encoder, .. } = self;
-        let mut deliveries = 0;
-        if let Some(audience) = topics[kind as usize].get(channel) {
-            let tag: &[u8] = if kind == Kind::Shard { b"smessage" } else { b"message" };
-            deliveries += encoder.fan_out(&[tag, channel, payload], audience.values());
-        }
-        if kind == Kind::Channel {
-            index.for_each_match(channel, |pattern| {
-                let audience = topics[Kind::Pattern as usize][pattern].values();
-                deliveries += encoder.fan_out(&[b"pmessage", pattern, channel, payload], audience);
-            });
-        }
-        deliveries
+        let mut staged = mem::take(&mut self.staged);
+        let receivers = staged.add(self, kind, channel, payload);
+        staged.deliver(self);
+        self.staged = staged;
+        receivers
     }
 
     /// What [`Broker::publish`] would return, without delivering anything.
     pub fn receivers(&self, kind: Kind, channel: &[u8]) -> usize {
-        let mut count = self.subscribers(kind, channel);
-        if kind == Kind::Channel {
-            self.index.for_each_match(channel, |pattern| {
-                count += self.subscribers(Kind::Pattern, pattern)
-            });
-        }
+        let mut count = 0;
+        self.for_each_topic(kind, channel, |_, _, subscribers| count += subscribers);
         count
+    }
+
+    /// Visits each name that a message goes to: its kind, its place and its number of subscribers.
+    #[inline]
+    fn for_each_topic(
+        &self,
+        kind: Kind,
+        channel: &[u8],
+        mut visit: impl FnMut(Kind, usize, usize),
+    ) {
+        let mut visit_name = |kind, name: &[u8]| {
+            if let Some((place, _, audience)) = self.topics[kind as usize].get_full(name) {
+                visit(kind, place, audience.len());
+            }
+        };
+        visit_name(kind, channel);
+        if kind == Kind::Channel {
+            self.index.for_each_match(channel, |pattern| visit_name(Kind::Pattern, pattern));
+        }
+    }
+
+    #[inline]
+    fn topic(&self, kind: Kind, place: usize) -> (&Name, &Audience<S>) {
+        self.topics[kind as usize].get_index(place).expect("no subscription has changed")
     }
 
     /// The number of subscribers to exactly this name.

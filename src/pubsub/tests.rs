@@ -66,3 +66,35 @@ fn a_repeated_subscription_counts_once_and_an_empty_channel_is_forgotten() {
         assert_eq!(broker.name_count(kind), 0);
     }
 }
+
+#[test]
+fn bags_that_are_filled_together_are_emptied_in_one_order() {
+    let (old, new) = (Inbox::new(1, Protocol::Resp2), Inbox::new(2, Protocol::Resp3));
+    let mut broker = Broker::default();
+    broker.subscribe(Kind::Channel, b"c", &old);
+    broker.subscribe(Kind::Pattern, b"*", &new);
+
+    let (mut first, mut second) = (Postbag::new(&broker), Postbag::new(&broker));
+    assert_eq!(first.publish(Kind::Channel, b"c", b"x"), 2);
+    assert_eq!(second.publish(Kind::Channel, b"c", b"y"), 2);
+    assert_eq!(first.publish(Kind::Shard, b"c", b"unheard"), 0);
+    assert_eq!(first.publish(Kind::Channel, b"d", b"z"), 1);
+    drop((second, first));
+    assert_eq!(old.take(), "*3 $7 message $1 c $1 y *3 $7 message $1 c $1 x ");
+    let expected = ["c $1 y", "c $1 x", "d $1 z"].map(|it| format!(">4 $8 pmessage $1 * $1 {it} "));
+    assert_eq!(new.take(), expected.concat());
+}
+
+#[test]
+fn a_large_message_or_audience_does_not_wait_in_a_bag() {
+    let inboxes: Vec<_> = (0..1000).map(|id| Inbox::new(id, Protocol::Resp2)).collect();
+    let mut broker = Broker::default();
+    broker.subscribe(Kind::Channel, b"one", &inboxes[0]);
+    inboxes.iter().for_each(|inbox| _ = broker.subscribe(Kind::Channel, b"all", inbox));
+
+    let mut bag = Postbag::new(&broker);
+    bag.publish(Kind::Channel, b"one", &[b'x'; 1 << 20]);
+    assert!(inboxes[0].take().len() > 1 << 20);
+    bag.publish(Kind::Channel, b"all", b"x");
+    assert!(inboxes.iter().all(|inbox| inbox.take() == "*3 $7 message $3 all $1 x "));
+}

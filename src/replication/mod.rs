@@ -359,7 +359,7 @@ async fn keep_house(engine: Arc<Engine>) {
         tokio::time::sleep(Duration::from_secs(1)).await;
         let config = engine.config();
         if second.is_multiple_of(config.repl_ping_replica_period)
-            && !engine.conditions().holds_writes()
+            && !engine.conditions().is_paused()
         {
             replication.tell_replicas(PING);
         }

@@ -259,7 +259,7 @@ impl Downstream {
             }
         };
         // It does not count as in sync until it has acknowledged something.
-        if self.engine.journal.quorum.is_on() && !self.engine.conditions().holds_writes() {
+        if self.engine.journal.quorum.is_on() && !self.engine.conditions().is_paused() {
             self.replication().ask_for_acks();
         }
         let mut bytes = Vec::new();

@@ -302,7 +302,7 @@ impl Server for Run<'_, '_> {
                 // A read stops early if its reply is discarded, which the statistics would show.
                 let is_discarded = !is_reply_used && command.flags.contains(Flags::WRITE);
                 let out: &mut dyn Reply = if is_discarded { &mut Discard } else { out };
-                self.ctx.call_nested(command, args, route, out)
+                self.ctx.call_routed(command, args, route, out)
             }
             Err(error) if self.restart.is_some() => Err(error),
             Err(error) => {

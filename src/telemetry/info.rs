@@ -144,7 +144,7 @@ impl<'a> Facts<'a> {
         let conditions = self.engine.conditions();
         let paused = if conditions.contains(Conditions::PAUSED_ALL) {
             "all"
-        } else if conditions.holds_writes() {
+        } else if conditions.is_paused() {
             "write"
         } else {
             "none"

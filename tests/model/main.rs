@@ -29,6 +29,9 @@ use turn::Actor;
 #[derive(Default)]
 struct Log(UnsafeCell<Vec<u32>>);
 
+// SAFETY: loom panics if a write races with any other access.
+unsafe impl Sync for Log {}
+
 impl Log {
     fn add(&mut self, entry: u32) {
         // SAFETY: loom panics unless this access is exclusive.
@@ -59,6 +62,11 @@ fn shared() -> Arc<Actor<Log>> {
 fn spawn_adder(actor: &Arc<Actor<Log>>, entry: u32) -> thread::JoinHandle<()> {
     let actor = actor.clone();
     thread::spawn(move || block_on(actor.turn()).add(entry))
+}
+
+fn spawn_reader(actor: &Arc<Actor<Log>>) -> thread::JoinHandle<()> {
+    let actor = actor.clone();
+    thread::spawn(move || _ = block_on(actor.share()).read())
 }
 
 /// Also shows that the actor was left idle.
@@ -92,6 +100,45 @@ fn a_message_runs_before_any_later_turn() {
         assert!(block_on(actor.turn()).read().contains(&3));
         [holder, sender].into_iter().for_each(|other| other.join().unwrap());
         assert_eq!(sorted_log(&actor), [1, 2, 3]);
+    });
+}
+
+#[test]
+fn shares_and_turns_exclude_each_other() {
+    check(|| {
+        let actor = shared();
+        let others = [spawn_reader(&actor), spawn_adder(&actor, 1)];
+        actor.try_share().inspect(|log| _ = log.read());
+        others.into_iter().for_each(|other| other.join().unwrap());
+        assert_eq!(sorted_log(&actor), [1]);
+    });
+}
+
+#[test]
+fn a_message_runs_before_any_later_share() {
+    check(|| {
+        let actor = shared();
+        let reader = spawn_reader(&actor);
+        let share = actor.try_share();
+        actor.send(|log| log.add(1));
+        drop(share);
+        assert_eq!(block_on(actor.share()).read(), [1]);
+        reader.join().unwrap();
+        assert_eq!(sorted_log(&actor), [1]);
+    });
+}
+
+#[test]
+fn shares_overlap_until_there_is_mail_or_no_room_to_count_them() {
+    check(|| {
+        let actor = shared();
+        let mut shares: Vec<_> = std::iter::from_fn(|| actor.try_share()).collect();
+        assert_eq!(shares.len(), 63);
+        shares.truncate(1);
+        actor.send(|log| log.add(1));
+        assert!(actor.try_share().is_none() && shares[0].read().is_empty());
+        shares.clear();
+        assert_eq!(sorted_log(&actor), [1]);
     });
 }
 

@@ -370,3 +370,16 @@ fn a_user_can_be_kept_to_some_databases() {
         "#,
     );
 }
+
+#[test]
+fn rules_and_renames_may_name_what_only_other_servers_have() {
+    Server::with_args(&["--rename-command", "VADD", ""]).client().check(
+        "
+        ACL SETUSER u +VADD -vsim +clusterscan +client|import-source -cluster|slot-stats -> OK
+        ACL SETUSER u +json.get -FT.SEARCH +ft.config|get -module|load +pfselftest -> OK
+        ACL SETUSER u -flush.all -> -ERR...
+        ACL SETUSER u -client|nonsense -> -ERR...
+        ACL DRYRUN u CLIENT LIST -> like\"...no permissions...\"
+        ",
+    );
+}

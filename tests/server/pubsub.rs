@@ -162,6 +162,50 @@ fn order_holds_while_subscribers_come_and_go() {
 }
 
 #[test]
+fn subscribers_agree_on_the_order_of_messages_from_several_workers() {
+    const PUBLISHERS: usize = 4;
+    const EACH: usize = 2_000;
+    let server = Server::with_args(&["--threads", "4"]);
+    let mut subscribers = [server.client(), server.client_resp3(), server.client()];
+    for (subscriber, join) in subscribers.iter_mut().zip(["SUBSCRIBE", "SUBSCRIBE", "PSUBSCRIBE"]) {
+        (0..3).for_each(|channel| _ = subscriber.call(&format!("{join} c{channel}")));
+    }
+    thread::scope(|scope| {
+        for publisher in 0..PUBLISHERS {
+            let mut client = server.client();
+            scope.spawn(move || {
+                for first in (0..EACH).step_by(100) {
+                    let publish = |n| format!("PUBLISH c{} {publisher}:{n}", n % 3);
+                    let replies = client.pipeline((first..first + 100).map(publish));
+                    assert!(replies.iter().all(|reply| reply.integer() == 3));
+                }
+            });
+        }
+    });
+    let [first, second, third] = subscribers.map(|mut subscriber| {
+        // Each message was answered, so it must come before the reply to this.
+        subscriber.send("PING");
+        let payload = |_| subscriber.receive().items().last().unwrap().text();
+        (0..PUBLISHERS * EACH).map(payload).collect::<Vec<_>>()
+    });
+    assert!(first == second && second == third);
+    for publisher in 0..PUBLISHERS {
+        let own = first.iter().filter_map(|payload| payload.strip_prefix(&format!("{publisher}:")));
+        assert!(own.map(|number| number.parse::<usize>().unwrap()).eq(0..EACH));
+    }
+}
+
+#[test]
+fn a_publisher_hears_each_of_its_own_messages_before_its_next_reply() {
+    let server = Server::start();
+    let mut client = server.client_resp3();
+    client.call("SUBSCRIBE c");
+    client.send_raw(b"PUBLISH c 1\r\nPUBLISH c 2\r\n");
+    let message = |n| format!(":1\r\n>3\r\n$7\r\nmessage\r\n$1\r\nc\r\n$1\r\n{n}\r\n");
+    client.expect_raw((message(1) + &message(2)).as_bytes());
+}
+
+#[test]
 fn a_stalled_subscriber_is_dropped_and_holds_nobody_up() {
     for limit in ["pubsub 1mb 0 0", "pubsub 0 256kb 1"] {
         let server = Server::with_args(&["--client-output-buffer-limit", limit]);

@@ -7,7 +7,7 @@ use super::producers::{self, Sender};
 use super::trim::{self, Trim, TrimOptions};
 use super::{INVALID_ID, parse_id};
 use crate::engine::kit::*;
-use crate::value::stream::{History, MAX_ENTRY_BYTES, NodeLimits, Stream, StreamId};
+use crate::value::stream::{History, MAX_ENTRY_BYTES, Stream, StreamId};
 
 const ID_ZERO: Error = Error::fixed("ERR The ID specified in XADD must be greater than 0-0");
 const ID_TOO_SMALL: Error = Error::fixed(
@@ -113,11 +113,8 @@ impl<'a> Addition<'a> {
     #[inline]
     fn apply(&self, ctx: &mut Ctx, key: &[u8]) -> Result<Option<StreamId>> {
         let (config, now_ms) = (ctx.config(), ctx.now_ms());
-        let limits = NodeLimits {
-            bytes: config.stream_node_max_bytes,
-            entries: config.stream_node_max_entries,
-        };
-        let (mut changes, window) = (Changes::new(ctx, key), producers::configured_window(ctx));
+        let (limits, window) = (config.stream_limits(), config.stream_window());
+        let mut changes = Changes::new(ctx, key);
         let mut edit = ctx.edit_or_create::<Stream>(key)?;
         if edit.is_new() {
             if !self.may_create {

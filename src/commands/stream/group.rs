@@ -1,6 +1,6 @@
 //! XGROUP. Its changes cause keyspace events but, as in Redis, do not count as changes for WATCH.
 
-use super::{no_group, parse_bound, parse_id, producers};
+use super::{no_group, parse_bound, parse_id};
 use crate::engine::kit::*;
 use crate::value::stream::{Group, GroupEdit, Position, Stream};
 
@@ -16,7 +16,7 @@ pub const CONSUMER_CREATED: Event = Event::stream("xgroup-createconsumer");
 pub fn create(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
     let event = Event::stream("xgroup-create");
     let (entries_read, may_create) = parse_options(ctx, args, true)?;
-    let window = producers::configured_window(ctx);
+    let window = ctx.config().stream_window();
     let mut stream = ctx.edit_or_create::<Stream>(args[2])?;
     if stream.is_new() && !may_create {
         return Err(NO_KEY);

@@ -1,8 +1,8 @@
 //! XINFO and XPENDING.
 
 use super::{
-    EVERY_ID, find_group, limit_of, no_group, parse_end, parse_start, producers, write_array,
-    write_entries, write_entry, write_id,
+    EVERY_ID, find_group, limit_of, no_group, parse_end, parse_start, write_array, write_entries,
+    write_entry, write_id,
 };
 use crate::engine::kit::*;
 use crate::value::stream::{Group, Log, Pending, Stream, StreamId, Window};
@@ -51,7 +51,7 @@ fn summarize_pending(out: &mut dyn Reply, group: &Group) {
 }
 
 pub fn stream(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let (configured, now_ms) = (producers::configured_window(ctx), ctx.now_ms());
+    let (configured, now_ms) = (ctx.config().stream_window(), ctx.now_ms());
     let stream = ctx.get::<Stream>(args[2])?.ok_or(Error::NO_SUCH_KEY)?;
     let (log, groups) = (&stream.log, stream.groups());
     let facts = producer_facts(stream, configured, now_ms);

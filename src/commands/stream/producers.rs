@@ -63,15 +63,8 @@ fn fingerprint(fields: Args) -> Vec<u8> {
     [mix(sums[0], parity >> 64), mix(sums[1], parity)].concat()
 }
 
-/// The window that the settings give a new stream.
-#[inline]
-pub fn configured_window(ctx: &Ctx) -> Window {
-    let config = ctx.config();
-    Window { secs: config.stream_idmp_duration, messages: config.stream_idmp_maxsize }
-}
-
 pub fn xcfgset(ctx: &mut Ctx, args: Args, out: &mut dyn Reply) -> Result {
-    let configured = configured_window(ctx);
+    let configured = ctx.config().stream_window();
     let old = ctx.get::<Stream>(args[1])?.ok_or(Error::NO_SUCH_KEY)?.window().unwrap_or(configured);
     let (mut options, mut secs, mut messages) = (Options::new(&args[2..]), None, None);
     while let Some(keyword) = options.keyword() {
@@ -167,7 +160,7 @@ fn change(
     new_window: Option<Window>,
     work: impl FnOnce(ProducersEdit, &mut Changes),
 ) -> Result {
-    let (mut changes, configured) = (Changes::new(ctx, key), configured_window(ctx));
+    let (mut changes, configured) = (Changes::new(ctx, key), ctx.config().stream_window());
     let mut stream = ctx.edit::<Stream>(key)?.ok_or(Error::NO_SUCH_KEY)?;
     let window = new_window.or(stream.window()).unwrap_or(configured);
     if stream.producers().is_none_or(|old| old.window() != window) {

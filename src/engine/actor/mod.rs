@@ -6,7 +6,7 @@ mod turn;
 
 pub use self::lock::Turns;
 pub use self::sync::SPINS;
-pub use self::turn::{Actor, Turn};
+pub use self::turn::{Actor, Share, Turn};
 use crate::keyspace::{ShardId, ShardSet};
 
 /// The turns that a unit needs. The broker's comes after every shard's.

@@ -1,6 +1,8 @@
 //! An actor is state, a mailbox and a turn. It has no thread: whoever has the turn runs it.
 //!
 //! - At most one turn exists at a time, and only a turn reaches the state.
+//! - Readers can hold one turn between them, as *shares*. None joins once there is mail, and the
+//!   last to leave ends the turn.
 //! - Whoever ends a turn first deals with the mailbox, so an idle actor has no mail, and a message
 //!   runs before any turn that was asked for after it was sent.
 //! - A waiter is normally just woken to try again. Handing the turn to a sleeping task would
@@ -24,6 +26,8 @@ const IDLE: u8 = 0;
 const BUSY: u8 = 1;
 /// Set beside `BUSY` when the mailbox may hold something.
 const MAIL: u8 = 2;
+/// The bits from this one up count the shares of the turn.
+const SHARE: u8 = 4;
 
 #[repr(C, align(128))]
 pub struct Actor<T> {
@@ -34,6 +38,7 @@ pub struct Actor<T> {
 }
 
 // SAFETY: the state is reached only by the one holder of the turn, which may be on any thread.
+// Shares are given only if `T` is `Sync`.
 unsafe impl<T: Send> Sync for Actor<T> {}
 
 enum Letter<T> {
@@ -56,7 +61,7 @@ impl<T> Actor<T> {
     /// Like [`Actor::try_turn`], but looks again this many times.
     #[inline]
     pub fn try_turn_soon(&self, spins: u32) -> Option<Turn<'_, T>> {
-        self.try_turn().or_else(|| self.spin(spins))
+        self.try_turn().or_else(|| self.spin(spins, |status| status == IDLE, Self::try_turn))
     }
 
     /// Says that a turn is about to be asked for. Its line is often in another core's cache.
@@ -66,13 +71,7 @@ impl<T> Actor<T> {
     }
 
     pub async fn turn(&self) -> Turn<'_, T> {
-        for _ in 0..PATIENCE {
-            if let Some(turn) = self.try_turn_soon(SPINS) {
-                return turn;
-            }
-            self.wait(Letter::WakeMe).await;
-        }
-        self.wait(Letter::HandOver).await.expect("a handover brings the turn")
+        self.persist(|| self.try_turn_soon(SPINS), |turn| turn).await
     }
 
     /// Runs `message` now if the actor is idle, and otherwise as the present turn ends.
@@ -105,15 +104,36 @@ impl<T> Actor<T> {
         Turn { actor: self, _state: PhantomData }
     }
 
-    /// Gives up at once if there is mail: others have already spun for this turn in vain.
-    fn spin(&self, spins: u32) -> Option<Turn<'_, T>> {
+    /// Repeats `attempt` whenever the status looks promising. Gives up at once if there is mail:
+    /// others have already spun for this turn in vain.
+    fn spin<'a, H>(
+        &'a self,
+        spins: u32,
+        is_promising: impl Fn(u8) -> bool,
+        attempt: impl Fn(&'a Self) -> Option<H>,
+    ) -> Option<H> {
         (0..spins)
             .map(|_| {
                 std::hint::spin_loop();
                 self.status.load(Relaxed)
             })
             .take_while(|status| status & MAIL == 0)
-            .find_map(|status| if status == IDLE { self.try_turn() } else { None })
+            .find_map(|status| if is_promising(status) { attempt(self) } else { None })
+    }
+
+    /// Repeats `attempt` as each turn ends, until it succeeds or it is time to insist.
+    async fn persist<'a, H>(
+        &'a self,
+        attempt: impl Fn() -> Option<H>,
+        from_turn: impl FnOnce(Turn<'a, T>) -> H,
+    ) -> H {
+        for _ in 0..PATIENCE {
+            if let Some(hold) = attempt() {
+                return hold;
+            }
+            self.wait(Letter::WakeMe).await;
+        }
+        from_turn(self.wait(Letter::HandOver).await.expect("a handover brings the turn"))
     }
 
     async fn wait(&self, letter: fn(Arc<Ticket>) -> Letter<T>) -> Option<Turn<'_, T>> {
@@ -134,7 +154,7 @@ impl<T> Actor<T> {
 
     fn deliver(&self, letter: Letter<T>) {
         self.post(letter);
-        if self.status.swap(BUSY | MAIL, AcqRel) == IDLE {
+        if self.status.fetch_or(BUSY | MAIL, AcqRel) == IDLE {
             // The turn ended before the letter arrived, so this sender has one, and must end it.
             drop(self.assume_turn());
         }
@@ -177,6 +197,32 @@ impl<T> Actor<T> {
     }
 }
 
+impl<T: Sync> Actor<T> {
+    pub fn try_share(&self) -> Option<Share<'_, T>> {
+        self.status.fetch_update(Acquire, Relaxed, joined).ok().map(|_| Share(self))
+    }
+
+    pub async fn share(&self) -> Share<'_, T> {
+        let is_open = |status| joined(status).is_some();
+        let attempt = || self.try_share().or_else(|| self.spin(SPINS, is_open, Self::try_share));
+        let from_turn = |turn| {
+            mem::forget(turn);
+            self.status.fetch_add(SHARE, Release);
+            Share(self)
+        };
+        self.persist(attempt, from_turn).await
+    }
+}
+
+/// The status with one more share, if there can be one.
+fn joined(status: u8) -> Option<u8> {
+    match status {
+        IDLE => Some(BUSY | SHARE),
+        SHARE.. if status & MAIL == 0 => status.checked_add(SHARE),
+        _ => None,
+    }
+}
+
 /// Exclusive access to an actor's state, until it is dropped.
 pub struct Turn<'a, T> {
     actor: &'a Actor<T>,
@@ -204,6 +250,26 @@ impl<T> Drop for Turn<'_, T> {
     fn drop(&mut self) {
         if !self.actor.try_rest() {
             self.actor.open_mail();
+        }
+    }
+}
+
+/// Access to an actor's state beside other readers, until it is dropped.
+pub struct Share<'a, T: Sync>(&'a Actor<T>);
+
+impl<T: Sync> Deref for Share<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: the turn lasts as long as any share of it, and shares only read.
+        unsafe { &*self.0.state.get() }
+    }
+}
+
+impl<T: Sync> Drop for Share<'_, T> {
+    fn drop(&mut self) {
+        if self.0.status.fetch_sub(SHARE, AcqRel) / SHARE == 1 {
+            drop(self.0.assume_turn());
         }
     }
 }

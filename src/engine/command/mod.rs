@@ -233,6 +233,12 @@ impl Spec {
         })
     }
 
+    /// Whether it sends its second argument to the channel in its first.
+    #[inline]
+    pub fn publishes(&self) -> bool {
+        self.flags.contains(Flags::PUBSUB | Flags::MAY_REPLICATE)
+    }
+
     /// The arguments as a log may show them.
     pub fn redacted<'a>(&self, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
         let is_secret = move |at| self.is_secret.is_some_and(|is_secret| is_secret(args, at));

@@ -17,7 +17,10 @@ const MAX_NAME_BYTES: usize = 32;
 const MAX_ECHO_BYTES: usize = 128;
 
 /// Commands of Redis and Valkey that Skerry lacks in whole or in part.
-const ABSENT: &[&str] = &["cluster", "debug", "module", "pfselftest"];
+const ABSENT: &str = "cluster clusterscan client|import-source debug module pfselftest \
+    vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim";
+/// What comes before the dot in the commands of the modules that they bundle.
+const ABSENT_FAMILIES: &str = "_ft bf cf cms ft json search tdigest timeseries topk ts";
 
 /// A row, with what follows from its place in the table.
 pub struct Command {
@@ -29,7 +32,7 @@ pub struct Command {
     /// Clients know it, or its container, by another name or by none.
     pub is_renamed: bool,
     /// The index of its key, if it always has just that one and needs no other turn.
-    pub(in crate::engine) sole_key: Option<usize>,
+    pub sole_key: Option<usize>,
     subcommands: HashMap<&'static [u8], usize>,
 }
 
@@ -129,7 +132,11 @@ impl CommandTable {
     /// Whether a lower-case name is of a command that other servers have more of. Settings and
     /// ACL rules may name those, so that files written for such a server load.
     pub fn is_absent(name: &[u8]) -> bool {
-        ABSENT.iter().any(|absent| absent.as_bytes() == name)
+        let has = |list: &str, word: &[u8]| list.split(' ').any(|it| it.as_bytes() == word);
+        let before = |mark| memchr::memchr(mark, name).map(|at| &name[..at]);
+        has(ABSENT, name)
+            || before(b'|').is_some_and(|container| has(ABSENT, container))
+            || before(b'.').is_some_and(|family| has(ABSENT_FAMILIES, family))
     }
 
     /// Whether clients have any name for the command.

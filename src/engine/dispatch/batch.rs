@@ -9,7 +9,7 @@ use crate::engine::command::{Command, Scope};
 use crate::engine::hub::Engine;
 use crate::engine::runner::Runner;
 use crate::engine::unit::RoutedKey;
-use crate::keyspace::{ShardSet, slot_of};
+use crate::keyspace::ShardSet;
 use crate::protocol::request::{Limits, ProtocolError, Scan, Scanner};
 use crate::protocol::{Args, request_len};
 
@@ -137,8 +137,8 @@ impl<'a> Batch<'a> {
         let mut slot = None;
         let (reach, first_key) = match command.filter(|it| it.accepts_arity(args.len())) {
             Some(command @ &Command { sole_key: Some(at), .. }) => {
-                let shard = self.engine.router.shard_of_slot(*slot.insert(slot_of(args[at])));
-                let key = RoutedKey::new(args[at], shard);
+                let (key, own_slot) = RoutedKey::route(self.engine.router, args[at]);
+                slot = Some(own_slot);
                 self.hints.add(key.shard, key.hash, command.member.map(|at| args[at]));
                 (key.shard.into(), Some(key))
             }
@@ -192,6 +192,12 @@ impl<'a> Batch<'a> {
             || self.known_reaches().any(|reach| is_wide(reach.shards))
     }
 
+    #[inline]
+    fn only_publishes(&self) -> bool {
+        let publishes = |request: &Routed| request.command.is_some_and(|it| it.publishes());
+        !self.requests.is_empty() && self.requests.iter().all(publishes)
+    }
+
     fn has_script(&self) -> bool {
         let mut commands = self.requests.iter().filter_map(|request| request.command);
         commands.any(|command| matches!(command.scope, Scope::Growing))
@@ -218,6 +224,10 @@ impl Runner<'_> {
     /// Gets ready to run `batch`, unless that takes waiting. Then [`Runner::stage`] must finish it.
     #[inline]
     pub fn try_stage(&mut self, batch: &Batch<'_>) -> bool {
+        // Publishers share the broker, so that workers can run side by side.
+        if batch.only_publishes() && self.engine.is_spread() && self.may_share_broker() {
+            return self.try_share_broker();
+        }
         if batch.hints.len() < 2 {
             return true;
         }
@@ -235,7 +245,9 @@ impl Runner<'_> {
     }
 
     pub async fn stage(&mut self, batch: &Batch<'_>) {
-        if self.wait_unless_busy(batch.whole_reach()).await {
+        if batch.only_publishes() {
+            self.share_broker().await;
+        } else if self.wait_unless_busy(batch.whole_reach()).await {
             batch.hints.prefetch_held(self);
         }
     }

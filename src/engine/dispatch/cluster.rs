@@ -1,7 +1,7 @@
 //! Cluster mode's say in whether a request runs here.
 
 use super::batch::Request;
-use crate::engine::command::{Command, Scope};
+use crate::engine::command::Command;
 use crate::engine::plugin::{ClusterNode, Sight};
 use crate::engine::runner::Runner;
 use crate::protocol::{Error, Result};
@@ -39,19 +39,7 @@ impl Runner<'_> {
             (_, None) => return Ok(()),
         };
         node.admit(self, command, request.args, sight)
-            .inspect_err(|error| self.overrule(command, error))
-    }
-
-    #[cold]
-    fn overrule(&mut self, command: &'static Command, error: &Error) {
-        self.count_rejection(Some(command), error);
-        match &mut self.session.transaction {
-            Some(_) if matches!(command.scope, Scope::Transaction) => {
-                self.session.discard_transaction()
-            }
-            Some(transaction) => transaction.is_spoiled = true,
-            None => {}
-        }
+            .inspect_err(|error| self.note_refusal(Some(command), error))
     }
 
     /// ASKING lasts for one command, or to the end of a transaction.

@@ -16,9 +16,9 @@ use self::batch::Request;
 pub use self::batch::{Batch, Halt};
 use crate::engine::actor::Reach;
 use crate::engine::command::{Command, Flags, Scope};
-use crate::engine::hub::Conditions;
 use crate::engine::runner::Runner;
 use crate::engine::session::{Cause, ReplyMode, Suspension};
+use crate::engine::unit::Route;
 use crate::engine::upkeep::{eviction, expiry};
 use crate::memory::Provisional;
 use crate::protocol::{Args, Discard, Error, Reply, RespWriter, Result};
@@ -86,8 +86,8 @@ impl Runner<'_> {
 
     fn suspend_until_unpaused(&mut self, flags: Flags) {
         let engine = self.engine.clone();
-        let is_pause = (engine.conditions() - Conditions::SNAPSHOT_BEHIND).holds_back(flags);
-        self.retry_after(if is_pause { Cause::Asked } else { Cause::Work }, async move {
+        let cause = if engine.conditions().is_paused() { Cause::Asked } else { Cause::Work };
+        self.retry_after(cause, async move {
             engine.gate.until(|conditions| !conditions.holds_back(flags)).await;
         });
     }
@@ -126,10 +126,8 @@ impl Runner<'_> {
                 if self.may_grow(command) {
                     self.begin_attempt(command, request);
                 }
-                self.routed_key = request.first_key;
-                let result = self.call(command, request.args, out);
-                self.routed_key = None;
-                if let Err(error) = result {
+                let route = Route(request.first_key);
+                if let Err(error) = self.call_routed(command, request.args, route, out) {
                     out.outgoing_mut().truncate(reply_start);
                     if self.abandon_attempt() {
                         return false;
@@ -178,20 +176,21 @@ impl Runner<'_> {
     }
 
     #[cold]
-    fn refuse(
-        &mut self,
-        command: Option<&'static Command>,
-        mut error: Error,
-        out: &mut RespWriter,
-    ) {
-        if command.is_some_and(|command| matches!(command.scope, Scope::Transaction)) {
+    fn refuse(&mut self, command: Option<&'static Command>, error: Error, out: &mut RespWriter) {
+        let error = if is_exec(command) { error.aborting_transaction() } else { error };
+        self.note_refusal(command, &error);
+        out.error(error.text());
+    }
+
+    /// A refused EXEC ends its transaction, and any other refusal spoils it.
+    #[cold]
+    fn note_refusal(&mut self, command: Option<&'static Command>, error: &Error) {
+        if is_exec(command) {
             self.session.discard_transaction();
-            error = error.aborting_transaction();
         } else if let Some(transaction) = &mut self.session.transaction {
             transaction.is_spoiled = true;
         }
-        self.count_rejection(command, &error);
-        out.error(error.text());
+        self.count_rejection(command, error);
     }
 
     fn silence(&mut self, command: Option<&Command>, reply_start: usize, out: &mut RespWriter) {
@@ -202,4 +201,8 @@ impl Runner<'_> {
             self.session.pass_reply();
         }
     }
+}
+
+fn is_exec(command: Option<&Command>) -> bool {
+    command.is_some_and(|command| matches!(command.scope, Scope::Transaction))
 }

@@ -42,19 +42,27 @@ bitflags! {
         const NO_ACTIVE_EXPIRY = 1 << 12;
         /// Holds writes as a pause does, while a snapshot catches up with them.
         const SNAPSHOT_BEHIND = 1 << 13;
+        /// The same for defragmentation.
+        const DEFRAG_BEHIND = 1 << 14;
     }
 }
 
 impl Conditions {
+    const BRAKES: Self = Self::SNAPSHOT_BEHIND.union(Self::DEFRAG_BEHIND);
     const HOLDING_WRITES: Self = Self::PAUSED_WRITES
         .union(Self::FAILING_OVER)
         .union(Self::SHUTTING_DOWN)
-        .union(Self::SNAPSHOT_BEHIND)
+        .union(Self::BRAKES)
         .union(Self::PAUSED_ALL);
 
     #[inline]
     pub fn holds_writes(self) -> bool {
         self.intersects(Self::HOLDING_WRITES)
+    }
+
+    /// Whether writes are held so that the journal stands still, and not just to slow them down.
+    pub fn is_paused(self) -> bool {
+        (self - Self::BRAKES).holds_writes()
     }
 
     /// Whether the server may remove keys of its own accord.

@@ -6,12 +6,13 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::engine::actor::Reach;
+use crate::engine::actor::{Reach, Share};
 use crate::engine::client::Role;
-use crate::engine::hub::{Conditions, Engine, Tick};
+use crate::engine::hub::{Broker, Conditions, Engine, Tick};
 use crate::engine::observe::Counter;
 use crate::engine::session::Session;
-use crate::engine::unit::Ctx;
+use crate::engine::unit::{BrokerHold, Ctx};
+use crate::pubsub::Postbag;
 
 /// How long a batch may keep turns from one command to the next while others want them.
 const MAX_STAY_NS: u64 = 200_000;
@@ -80,7 +81,7 @@ impl<'a> Runner<'a> {
             return false;
         }
         if reach.broker {
-            self.ctx.broker = self.engine.broker.try_turn();
+            self.ctx.broker = self.engine.broker.try_turn().map(BrokerHold::Turn);
         }
         self.broker.is_some() == reach.broker
     }
@@ -123,7 +124,7 @@ impl<'a> Runner<'a> {
         let take = async {
             self.shards.take_rest(reach.shards).await;
             if reach.broker {
-                self.ctx.broker = Some(self.engine.broker.turn().await);
+                self.ctx.broker = Some(BrokerHold::Turn(self.engine.broker.turn().await));
             }
         };
         tokio::select! {
@@ -135,15 +136,41 @@ impl<'a> Runner<'a> {
 
     /// Returns false, holding nothing, if a script overruns in the meantime.
     pub(super) async fn wait_unless_busy(&mut self, reach: Reach) -> bool {
-        let gate = &self.engine.gate;
-        tokio::select! {
-            biased;
-            () = self.wait_for_turns(reach) => return true,
-            () = gate.until(|conditions| conditions.contains(Conditions::BUSY)) => {}
+        let has_turns = unless_busy(self.engine, self.wait_for_turns(reach)).await.is_some();
+        if !has_turns {
+            self.release();
+            self.read_clock();
         }
-        self.release();
+        has_turns
+    }
+
+    /// Takes a share of the broker's turn for a batch that only publishes, if one is to be had.
+    pub(super) fn try_share_broker(&mut self) -> bool {
+        self.engine.broker.try_share().map(|share| self.keep_share(share)).is_some()
+    }
+
+    /// Waits for such a share, unless a script overruns in the meantime.
+    pub(super) async fn share_broker(&mut self) {
+        let share = unless_busy(self.engine, self.engine.broker.share()).await;
         self.read_clock();
-        false
+        share.into_iter().for_each(|share| self.keep_share(share));
+    }
+
+    fn keep_share(&mut self, share: Share<'a, Broker>) {
+        // Settings and replicas hold still only from now on.
+        self.session.refresh_config();
+        if self.may_share_broker() {
+            self.acquired = self.ctx.tick;
+            self.ctx.broker = Some(BrokerHold::Share(Box::new(Postbag::new(share))));
+        }
+    }
+}
+
+async fn unless_busy<T>(engine: &Engine, wait: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        biased;
+        result = wait => Some(result),
+        () = engine.gate.until(|conditions| conditions.contains(Conditions::BUSY)) => None,
     }
 }
 

@@ -100,8 +100,8 @@ impl Ctx<'_> {
     }
 
     /// The same, for a command whose `route` came from these very arguments.
-    #[inline]
-    pub fn call_nested(
+    #[inline(always)]
+    pub fn call_routed(
         &mut self,
         command: &'static Command,
         args: Args,

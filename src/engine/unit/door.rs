@@ -9,7 +9,7 @@ use super::{Ctx, Event, FIELDS_PER_STEP};
 use crate::engine::command::{Access, Command, Flags};
 use crate::engine::observe::{Count, Counter};
 use crate::engine::session::Author;
-use crate::keyspace::{Db, Entry, ShardId};
+use crate::keyspace::{Db, Entry, Router, ShardId, slot_of};
 use crate::protocol::{Args, Error, Result};
 use crate::structures::table::{HashCode, Slot};
 use crate::value::{Typed, Value};
@@ -43,6 +43,13 @@ impl RoutedKey {
     #[inline]
     pub fn new(key: &[u8], shard: ShardId) -> Self {
         Self { address_and_len: (key.as_ptr().addr(), key.len()), shard, hash: HashCode::of(key) }
+    }
+
+    /// Also returns the key's slot.
+    #[inline(always)]
+    pub fn route(router: Router, key: &[u8]) -> (Self, u16) {
+        let slot = slot_of(key);
+        (Self::new(key, router.shard_of_slot(slot)), slot)
     }
 
     #[inline]
@@ -270,7 +277,10 @@ impl Ctx<'_> {
             self.count_lookup(key, place.slot.is_some());
         }
         let slot = place.slot?;
-        self.stand_in.as_ref().or_else(|| Some(&self.db(place.shard)[slot]))
+        Some(match &self.stand_in {
+            Some(stand_in) => stand_in,
+            None => &self.db(place.shard)[slot],
+        })
     }
 
     #[inline(never)]

@@ -7,10 +7,9 @@
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Ctx, News, Origin};
+use super::{Ctx, News};
 use crate::config::EventClasses;
 use crate::engine::client::Role;
-use crate::engine::hub::Broker;
 use crate::engine::journal::Feeds;
 use crate::engine::observe::Counter;
 use crate::engine::session::{Author, Message, Notice};
@@ -110,19 +109,6 @@ impl Ctx<'_> {
         if !feeds.is_empty() {
             self.session.effects.journal.add(self.session.db, feeds, args);
         }
-    }
-
-    /// Publishes a message and returns the number of its receivers. The unit holds the broker.
-    pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
-        // One that has a sequel must not be seen before that is in the journal.
-        if !self.tell_tap(News::Message { channel, payload }) && self.origin == Origin::Client {
-            let receivers = self.broker().publish(kind, channel, payload);
-            self.session.counters.add(Counter::Deliveries, receivers as u64);
-            return receivers;
-        }
-        let message = Message { kind, channel: channel.to_vec(), payload: payload.to_vec() };
-        self.session.effects.notices.push(Notice::Message(message));
-        self.broker().receivers(kind, channel)
     }
 
     /// Adds a keyspace event to the one that came with a change.
@@ -261,19 +247,8 @@ impl Ctx<'_> {
             }
         }
         self.broadcast_invalidations(changed);
-        if messages.is_empty() {
-            return;
-        }
-        let counters = self.engine.stats.shared();
-        let publish = move |broker: &mut Broker| {
-            let receivers = messages
-                .iter()
-                .map(|message| broker.publish(message.kind, &message.channel, &message.payload));
-            counters.add(Counter::Deliveries, receivers.sum::<usize>() as u64);
-        };
-        match &mut self.broker {
-            Some(broker) => publish(broker),
-            None => self.engine.broker.send(publish),
+        if !messages.is_empty() {
+            self.send_messages(messages);
         }
     }
 

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | [`call`], [`witness`] | running one command, and accounting for it; telling observers of it |
 //! | [`door`], [`edit`], [`databases`], [`expiry`] | reading and changing keys |
-//! | [`effects`], [`tracking`], [`tally`] | telling others of it |
+//! | [`effects`], [`publish`], [`tracking`], [`tally`] | telling others of it |
 //! | [`tap`] | letting a feature answer its events with further changes |
 //! | [`exposure`] | making replies wait until what they show is safe |
 //! | [`cluster`] | what cluster mode adds |
@@ -23,6 +23,7 @@ mod edit;
 mod effects;
 mod expiry;
 mod exposure;
+mod publish;
 mod tally;
 mod tap;
 mod tracking;
@@ -41,15 +42,16 @@ pub use self::door::Expiry;
 pub(super) use self::door::RoutedKey;
 pub use self::effects::Event;
 pub(super) use self::expiry::FIELDS_PER_STEP;
+pub(super) use self::publish::BrokerHold;
 pub(super) use self::tap::When;
 pub use self::tap::{News, Topic};
 pub use self::transaction::{Condition, Exec};
 pub use self::trial::{Restart, Route};
 use crate::config::Config;
-use crate::engine::actor::{Reach, Turn, Turns};
+use crate::engine::actor::{Reach, Turns};
 use crate::engine::client::{Role, Waiter};
 use crate::engine::command::{Command, Flags};
-use crate::engine::hub::{Broker, Engine, Tick};
+use crate::engine::hub::{Engine, Tick};
 use crate::engine::journal::Feeds;
 use crate::engine::plugin::Service;
 use crate::engine::session::{Cause, Session, Suspension};
@@ -62,7 +64,7 @@ pub struct Ctx<'a> {
     pub session: &'a mut Session,
     pub(super) engine: &'a Arc<Engine>,
     pub(super) shards: Turns<'a, Shard>,
-    pub(super) broker: Option<Turn<'a, Broker>>,
+    pub(super) broker: Option<BrokerHold<'a>>,
     origin: Origin,
     call: Call,
     /// Set only while its request runs.
@@ -226,11 +228,6 @@ impl<'a> Ctx<'a> {
     fn adopt_config(&mut self, config: &Arc<Config>) {
         self.engine.set_config(config.clone());
         self.session.refresh_config();
-    }
-
-    /// The broker, for a command whose scope includes it.
-    pub fn broker(&mut self) -> &mut Broker {
-        self.broker.as_mut().expect("a command reached the broker without declaring it")
     }
 
     #[inline]

@@ -87,7 +87,7 @@ impl Ctx<'_> {
     /// The shards that the sequels of one command may need.
     pub(in crate::engine) fn foresee(&self, command: &Command, args: Args, when: When) -> ShardSet {
         let Some(tap) = &self.session.tap else { return ShardSet::EMPTY };
-        if command.flags.contains(Flags::PUBSUB | Flags::MAY_REPLICATE) {
+        if command.publishes() {
             return tap.reach(Topic::Channel(args[1]));
         }
         let mut shards = ShardSet::EMPTY;

@@ -130,7 +130,7 @@ impl Ctx<'_> {
             .and_then(|()| self.refuse_if_demoted(command))
             .inspect_err(|error| self.count_rejection(Some(command), error));
         let reply_start = out.pending_bytes();
-        match permitted.and_then(|()| self.call_nested(command, args, route, out)) {
+        match permitted.and_then(|()| self.call_routed(command, args, route, out)) {
             Err(error) if !self.is_all_or_nothing && !self.is_given_up() => out.error(error.text()),
             result => result?,
         }

@@ -10,7 +10,7 @@
 
 use std::mem;
 
-use super::{Ctx, Origin, RoutedKey};
+use super::{BrokerHold, Ctx, Origin, RoutedKey};
 use crate::engine::actor::{Reach, SPINS};
 use crate::engine::command::Command;
 use crate::engine::hub::Engine;
@@ -31,9 +31,9 @@ pub enum Restart {
     WithEverything,
 }
 
-/// What [`Ctx::reach_for`] has learnt of a nested command's key, for [`Ctx::call_nested`].
+/// What routing has learnt of a command's first key, for [`Ctx::call_routed`].
 #[derive(Clone, Copy)]
-pub struct Route(pub(super) Option<RoutedKey>);
+pub struct Route(pub(in crate::engine) Option<RoutedKey>);
 
 type Deed = Box<dyn FnOnce(&Engine) + Send>;
 
@@ -105,8 +105,7 @@ impl Ctx<'_> {
         if !command.is_reversible() || !self.is_permitted(command, args) {
             return Err(Restart::WithEverything);
         }
-        let route = |at: usize| RoutedKey::new(args[at], self.engine.router.shard_of(args[at]));
-        let key = command.sole_key.map(route);
+        let key = command.sole_key.map(|at| RoutedKey::route(self.engine.router, args[at]).0);
         let own = match key {
             Some(key) => key.shard.into(),
             None => self.engine.reach_of(command, args, |_, _| {}),
@@ -226,7 +225,7 @@ impl Ctx<'_> {
         let busy = self.shards.try_add(wanted.shards);
         busy.inspect(|&shard| self.session.counters.record_wait(shard));
         if busy.is_none() && wanted.broker && self.broker.is_none() {
-            self.broker = self.engine.broker.try_turn_soon(SPINS);
+            self.broker = self.engine.broker.try_turn_soon(SPINS).map(BrokerHold::Turn);
         }
         let held = self.held();
         if held.covers(wanted) { Ok(()) } else { Err(Restart::With(held.union(wanted))) }

@@ -45,6 +45,19 @@ fn matching_events_become_entries() {
 }
 
 #[test]
+fn a_stream_that_a_capture_makes_keeps_the_window_of_that_moment() {
+    capturing("a $ b* 0").client().check(
+        r#"
+        CONFIG SET stream-idmp-maxsize 7
+        SET b 1
+        CONFIG SET stream-idmp-maxsize 9
+        XADD a IDMP producer message * f v
+        XINFO STREAM a -> pairs{"idmp-maxsize": 7, ...}
+        "#,
+    );
+}
+
+#[test]
 fn a_timer_wakes_a_consumer_with_its_value() {
     let server = capturing("a x b* 0");
     let (mut client, mut worker) = (server.client(), server.client());
