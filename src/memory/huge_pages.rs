@@ -5,8 +5,7 @@
 //! back the free memory on either side without the allocator's knowing.
 
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, MutexGuard};
 
 use hashbrown::HashMap;
 
@@ -14,24 +13,31 @@ const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// A smaller heap gains nothing from huge pages, and they would make it several times as large.
 const LARGE_HEAP_BYTES: isize = 8 << 20;
 
-static ARE_POSTPONED: AtomicBool = AtomicBool::new(false);
+/// The one switch for the process. Huge pages are on while nothing vetoes them.
+static VETOES: Mutex<Vetoes> = Mutex::new(Vetoes { count: 0, were_allowed: false });
+static UNTIL_LARGE: Mutex<Option<SmallPagesOnly>> = Mutex::new(None);
+
+struct Vetoes {
+    count: usize,
+    /// Whoever started the process may have forbidden them for good.
+    were_allowed: bool,
+}
 
 /// Takes no huge pages until the heap is large.
 pub fn postpone_huge_pages() {
-    if system::are_allowed() {
-        system::allow(false);
-        ARE_POSTPONED.store(true, Relaxed);
-    }
+    *lock(&UNTIL_LARGE) = Some(SmallPagesOnly::begin());
 }
 
 /// The allocator calls this, so it must not allocate.
 pub(super) fn note_peak(used_bytes: isize) {
-    if used_bytes > LARGE_HEAP_BYTES
-        && ARE_POSTPONED.load(Relaxed)
-        && ARE_POSTPONED.swap(false, Relaxed)
-    {
-        system::allow(true);
+    if used_bytes > LARGE_HEAP_BYTES {
+        *lock(&UNTIL_LARGE) = None;
     }
+}
+
+/// The standard mutex, unlike parking_lot's, waits without allocating.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics under this lock")
 }
 
 /// How many bytes are known to be in use in each place where a huge page could be.
@@ -71,24 +77,25 @@ fn anonymous_mapping(line: &str) -> Option<Range<usize>> {
 }
 
 /// Until this is dropped, the kernel makes no more huge pages for the process.
-pub struct SmallPagesOnly {
-    /// Whoever started the process may have forbidden them for good.
-    were_allowed: bool,
-}
+pub struct SmallPagesOnly(());
 
 impl SmallPagesOnly {
     pub fn begin() -> Self {
-        let were_allowed = system::are_allowed();
-        if were_allowed {
+        let vetoes = &mut *lock(&VETOES);
+        if vetoes.count == 0 {
+            vetoes.were_allowed = system::are_allowed();
             system::allow(false);
         }
-        Self { were_allowed }
+        vetoes.count += 1;
+        Self(())
     }
 }
 
 impl Drop for SmallPagesOnly {
     fn drop(&mut self) {
-        if self.were_allowed {
+        let vetoes = &mut *lock(&VETOES);
+        vetoes.count -= 1;
+        if vetoes.count == 0 && vetoes.were_allowed {
             system::allow(true);
         }
     }
@@ -140,6 +147,15 @@ mod tests {
         pages.add(0..5);
         assert_eq!([0, 1, 2].map(|n| pages.0[&(n * HUGE_PAGE_BYTES)]), [15, HUGE_PAGE_BYTES, 7]);
         assert_eq!(pages.span_bytes(), 6 << 20);
+    }
+
+    #[test]
+    #[cfg(target_os = "linux")]
+    fn a_heap_that_grows_large_does_not_end_another_veto() {
+        postpone_huge_pages();
+        let _veto = SmallPagesOnly::begin();
+        note_peak(2 * LARGE_HEAP_BYTES);
+        assert!(!system::are_allowed());
     }
 
     #[test]
