@@ -30,6 +30,11 @@ impl Process {
         self.bytes("smaps_rollup", "Rss:")
     }
 
+    /// The part of that which is not the program's code, or any other file.
+    pub fn anonymous_bytes(self) -> Result<f64> {
+        self.bytes("smaps_rollup", "Anonymous:")
+    }
+
     pub fn peak_resident_bytes(self) -> Result<f64> {
         self.bytes("status", "VmHWM:")
     }

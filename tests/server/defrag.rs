@@ -165,6 +165,26 @@ fn long_strings_and_sparse_bitmaps_move_too() {
 }
 
 #[test]
+fn writers_are_held_only_when_they_take_the_process_over_its_limit() {
+    let server = Server::with_args(&["--maxmemory", "1gb", "--maxmemory-policy", "allkeys-random"]);
+    let mut client = server.client();
+    client.check("CONFIG SET active-defrag-ignore-bytes 1mb");
+    leave_sparse_strings(&mut client, 20_000);
+    await_hits(&mut client, 1);
+    assert_eq!(client.info_number("total_active_defrag_hold_time"), 0);
+
+    client.check("CONFIG SET maxmemory 30mb");
+    let (mut sizes, mut keys) = ([300, 20_000, 1_000, 50_000].into_iter().cycle(), 0..);
+    eventually("writers have been held", || {
+        let value = "x".repeat(sizes.next().unwrap());
+        let keys = keys.by_ref().take((10 * MB as usize / value.len()).min(10_000));
+        run(&mut client, keys.map(|key| format!("SET {key} {value}")));
+        assert_eq!(client.info("paused_actions"), "none");
+        client.info_number("total_active_defrag_hold_time") > 0
+    });
+}
+
+#[test]
 fn huge_pages_wait_until_the_heap_is_large() {
     let may_take_them = |pid: u32| {
         std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap().contains("THP_enabled:\t1")

@@ -30,6 +30,7 @@ impl Bench<'_> {
     fn deletion(&self, title: &str, keys: u64) -> Result<Vec<Row>> {
         let rows = [
             figure(title, "resident memory over used", Unit::Times, TARGET),
+            figure(title, "the same without the program's code", Unit::Times, None),
             figure(title, "resident bytes", Unit::Bytes, None),
             figure(title, "longest wait for a GET afterwards", Unit::Seconds, None),
         ];
@@ -44,7 +45,8 @@ impl Bench<'_> {
             let probe = |go_on: &dyn Fn() -> bool| longest_wait(server.port, "GET probe", go_on);
             let (resident, wait) = beside(probe, || self.resident_once_packed(server))?;
             let used = server.client()?.info_number("used_memory")?;
-            Ok([resident / used, resident, wait.as_secs_f64()])
+            let anonymous = server.process().anonymous_bytes()?;
+            Ok([resident / used, anonymous / used, resident, wait.as_secs_f64()])
         })
     }
 
@@ -53,17 +55,19 @@ impl Bench<'_> {
         let rows = [
             figure(title, "peak memory over the limit", Unit::Times, TARGET),
             figure(title, "memory afterwards over the limit", Unit::Times, TARGET),
+            figure(title, "time for the writes", Unit::Seconds, None),
         ];
         let settings = format!("--maxmemory {limit_bytes} --maxmemory-policy allkeys-lru");
         self.once(&settings, rows, |server| {
             switch_on(server)?;
+            let started = Instant::now();
             for bytes in VALUE_BYTES {
                 let request = format!("SET {bytes}:{SERIAL} {}", "x".repeat(bytes as usize));
                 lean::fill(server.port, &request, 0..limit_bytes / bytes)?;
             }
-            let resident = self.resident_once_packed(server)?;
-            Ok([server.process().peak_resident_bytes()?, resident]
-                .map(|it| it / limit_bytes as f64))
+            let (writing, resident) = (started.elapsed(), self.resident_once_packed(server)?);
+            let (peak, limit) = (server.process().peak_resident_bytes()?, limit_bytes as f64);
+            Ok([peak / limit, resident / limit, writing.as_secs_f64()])
         })
     }
 

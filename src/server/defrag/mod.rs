@@ -3,6 +3,7 @@
 //! A *round* is two passes over the keyspace. The first counts the blocks in each page. If that
 //! shows enough to gain, the second moves those in the pages that it chose.
 
+mod brake;
 mod pass;
 mod policy;
 #[cfg(test)]
@@ -25,6 +26,8 @@ use crate::memory::{self, Census, HugePages, Moves, Plan, Purpose, SmallPagesOnl
 /// How often the slack is looked at, while the data is changing and while it is not.
 const BUSY_PERIOD: Duration = Duration::from_millis(50);
 const IDLE_PERIOD: Duration = Duration::from_millis(500);
+/// It is looked at this many times as often in a full cache, where slack takes the process over its limit.
+const HASTE_WHEN_FULL: u32 = 10;
 
 /// The statistics.
 #[derive(Default)]
@@ -35,6 +38,8 @@ struct Stats {
     /// When the present round began, and the share of a core that it may take.
     round: Option<(Instant, u32)>,
     earlier_rounds: Duration,
+    /// How long writers have been held.
+    held: Duration,
     blocks: Moves,
     keys: Moves,
 }
@@ -45,6 +50,10 @@ impl Defrag {
         stats.blocks += mem::take(&mut sweep.blocks);
         stats.keys += mem::take(&mut sweep.items);
         stats.round.get_or_insert((Instant::now(), 0)).1 = percent;
+    }
+
+    fn record_hold(&self, length: Duration) {
+        self.0.lock().held += length;
     }
 
     fn end_round(&self) {
@@ -75,6 +84,7 @@ impl Service for Defrag {
                     (stats.earlier_rounds + current).as_millis(),
                 );
                 report.field("current_active_defrag_time", current.as_millis());
+                report.field("total_active_defrag_hold_time", stats.held.as_millis());
             }
             _ => {}
         }
@@ -98,7 +108,9 @@ pub async fn run(engine: Arc<Engine>, workers: Arc<Workers>) {
     while let Some(now) = Reading::take(&engine) {
         defragmenter.check(now).await;
         let is_idle = mem::replace(&mut changes, now.changes) == now.changes;
-        tokio::time::sleep(if is_idle { IDLE_PERIOD } else { BUSY_PERIOD }).await;
+        let period = if is_idle { IDLE_PERIOD } else { BUSY_PERIOD };
+        let haste = if now.is_full(&engine.config()) { HASTE_WHEN_FULL } else { 1 };
+        tokio::time::sleep(period / haste).await;
     }
 }
 
@@ -123,7 +135,10 @@ impl Defragmenter<'_> {
         if self.trigger.is_due(before, &config)
             && !engine.conditions().contains(Conditions::LOADING)
         {
-            let hoped_bytes = self.round(before, &config).await;
+            let hoped_bytes = tokio::select! {
+                hoped_bytes = self.round(before, &config) => hoped_bytes,
+                never = brake::run(engine) => match never {},
+            };
             self.trigger.end_round(before, hoped_bytes, Reading::take(engine).unwrap_or(before));
             engine.service::<Defrag>().end_round();
         }

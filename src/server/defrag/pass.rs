@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::Defrag;
 use super::policy::Reading;
 use crate::config::Config;
-use crate::engine::Engine;
+use crate::engine::{Conditions, Engine};
 use crate::keyspace::{Databases, ShardId};
 use crate::memory::{Bookmark, Sweep};
 
@@ -60,7 +60,9 @@ pub async fn run(engine: &Engine, sweep: &mut Sweep) -> Option<()> {
             }
             started.elapsed()
         };
-        let percent = Reading::take(engine)?.cpu_percent(&config);
+        // Writers who are held have no use for the core.
+        let is_awaited = engine.conditions().contains(Conditions::DEFRAG_BEHIND);
+        let percent = if is_awaited { 100 } else { Reading::take(engine)?.cpu_percent(&config) };
         stats.record_slice(sweep, percent);
         // A slice that took far too long was interrupted, and did not use the core meanwhile.
         let longest = Duration::from_micros(config.active_defrag_cycle_us) + MAX_OVERRUN;

@@ -39,6 +39,23 @@ impl Reading {
         share.max(config.active_defrag_ignore_bytes)
     }
 
+    /// The least rise in slack that is news.
+    fn margin_bytes(self, config: &Config) -> u64 {
+        (self.threshold_bytes(config) / 2).max(MIN_MARGIN_BYTES)
+    }
+
+    /// Whether the data has about reached `maxmemory`.
+    pub fn is_full(self, config: &Config) -> bool {
+        config.maxmemory > 0 && self.used_bytes > config.maxmemory / 10 * 9
+    }
+
+    /// How far slack has taken the process beyond `maxmemory`, less the threshold.
+    pub fn overshoot_bytes(self, config: &Config) -> u64 {
+        let Some(limit) = Some(config.maxmemory).filter(|&limit| limit > 0) else { return 0 };
+        let room_bytes = limit.saturating_sub(self.used_bytes);
+        self.slack_bytes.saturating_sub(room_bytes.saturating_add(self.threshold_bytes(config)))
+    }
+
     /// Judges the gain that a census promises, which began at `start` and has just ended. It need
     /// not be as much as the threshold, or the last round would often leave nearly that much.
     pub fn worthwhile_gain(self, promised_bytes: u64, start: Self, config: &Config) -> Option<u64> {
@@ -53,6 +70,9 @@ impl Reading {
         let (lower, upper) =
             (config.active_defrag_threshold_lower, config.active_defrag_threshold_upper);
         let (least, most) = (config.active_defrag_cycle_min, config.active_defrag_cycle_max);
+        if self.overshoot_bytes(config) > 0 {
+            return least.max(most);
+        }
         let range = upper.saturating_sub(lower).max(1);
         let excess = (self.slack_bytes * 100 / self.used_bytes.max(1)).saturating_sub(lower.into());
         least + most.saturating_sub(least) * excess.min(range.into()) as u32 / range
@@ -68,6 +88,8 @@ pub struct Trigger {
     /// data, so from the second on, each is followed by a longer truce.
     false_alarms: u32,
     truce_end: Option<Instant>,
+    /// What the last round began with. Clearly more is too urgent for any truce.
+    overshoot_bytes: u64,
     /// The settings that those were learnt under.
     settings: (bool, u64, u32),
 }
@@ -94,13 +116,20 @@ impl Trigger {
         if settings != self.settings {
             *self = Self { settings, ..Self::default() };
         }
-        config.activedefrag && self.has_reason(now, config) && Some(now.at) >= self.truce_end
+        let overshoot_bytes = now.overshoot_bytes(config);
+        let is_urgent = overshoot_bytes > self.overshoot_bytes + now.margin_bytes(config);
+        let has_reason = self.has_reason(now, config) && Some(now.at) >= self.truce_end;
+        let is_due = config.activedefrag && (has_reason || is_urgent);
+        if is_due {
+            self.overshoot_bytes = overshoot_bytes;
+        }
+        is_due
     }
 
     fn has_reason(&mut self, now: Reading, config: &Config) -> bool {
         let threshold_bytes = now.threshold_bytes(config);
         self.floor_bytes = self.floor_bytes.min(now.slack_bytes);
-        if now.slack_bytes > self.floor_bytes + (threshold_bytes / 2).max(MIN_MARGIN_BYTES) {
+        if now.slack_bytes > self.floor_bytes + now.margin_bytes(config) {
             self.next = Next::Nothing;
             return now.slack_bytes > threshold_bytes;
         }
@@ -140,7 +169,16 @@ mod tests {
     /// The seconds at which rounds start, with 1,000 MB in use. Each takes half a second, and
     /// leaves the slack as it was.
     fn rounds(hoped: Option<u64>, slack_mb_and_changes: impl Fn(u64) -> (u64, u64)) -> Vec<u64> {
-        let (config, start, mut trigger) = (Config::default(), Instant::now(), Trigger::default());
+        rounds_under(0, hoped, slack_mb_and_changes)
+    }
+
+    fn rounds_under(
+        limit_mb: u64,
+        hoped: Option<u64>,
+        slack_mb_and_changes: impl Fn(u64) -> (u64, u64),
+    ) -> Vec<u64> {
+        let config = Config { maxmemory: limit_mb * MB, ..Config::default() };
+        let (start, mut trigger) = (Instant::now(), Trigger::default());
         let has_round = |&second: &u64| {
             let ((slack_mb, changes), at) =
                 (slack_mb_and_changes(second), start + Duration::from_secs(second));
@@ -169,6 +207,13 @@ mod tests {
     fn slack_that_comes_and_goes_starts_ever_fewer_rounds() {
         let starts = rounds(None, |second| (500 * (second % 2), second));
         assert_eq!(starts, [1, 3, 5, 7, 11, 17, 27, 45, 67, 89]);
+    }
+
+    #[test]
+    fn no_truce_holds_while_the_process_goes_further_over_its_limit() {
+        let slack = |second: u64| (if second == 50 { 600 } else { 500 * (second % 2) }, second);
+        assert_eq!(rounds_under(1000, None, slack)[6..9], [27, 45, 50]);
+        assert_eq!(rounds_under(2000, None, slack)[6..9], [27, 45, 67]);
     }
 
     #[test]
