@@ -76,7 +76,8 @@ fn the_command_page_is_current() {
         "# Commands\n\nGenerated from the command table by `UPDATE_DOCS=1 cargo test --test server command_table`.\n\
          `COMMAND DOCS name` gives a command's arguments, and each container has a `HELP`.\n\
          *Since* is the release of Redis or Valkey that introduced the command.\n\n\
-         ## Missing\n\n| Commands | Reason |\n|---|---|\n",
+         ## Missing\n\nThese are Redis 7.4's. [Compatibility](compatibility.md#missing-commands) has those of later releases too.\n\n\
+         | Commands | Reason |\n|---|---|\n",
     );
     for (names, reason) in MISSING {
         assert!(
