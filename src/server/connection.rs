@@ -186,13 +186,13 @@ impl Connection {
         self.has_backlog && self.session.suspension.is_none() && !is_backed_up
     }
 
-    /// Runs the requests that have arrived, up to one round's share.
+    /// Runs the requests that have arrived, up to one round's allowance.
     async fn run_round(&mut self) {
         self.output.allow_for(self.session.config().client_output_buffer_limit.normal.hard_bytes);
-        let mut share =
-            Share { commands: COMMANDS_PER_ROUND, output_end: self.unsent() + BYTES_PER_ROUND };
+        let mut allowance =
+            Allowance { commands: COMMANDS_PER_ROUND, output_end: self.unsent() + BYTES_PER_ROUND };
         loop {
-            let (consumed, halt) = self.run_batches(&mut share).await;
+            let (consumed, halt) = self.run_batches(&mut allowance).await;
             self.session.large_arguments.clear();
             self.input.consume(consumed);
             match halt {
@@ -225,12 +225,12 @@ impl Connection {
     }
 
     /// Returns how much input was used, and what stopped it. No turn outlasts a batch.
-    async fn run_batches(&mut self, share: &mut Share) -> (usize, Halt) {
+    async fn run_batches(&mut self, allowance: &mut Allowance) -> (usize, Halt) {
         let Self { engine, session, input, scanner, output, .. } = self;
         let mut runner = Runner::new(engine, session);
         let mut batch = Batch::new(engine);
         let mut consumed = 0;
-        while share.commands > 0 {
+        while allowance.commands > 0 {
             let max_bulk_bytes =
                 runner.config().proto_max_bulk_len.min(MAX_ARGUMENT_BYTES) as usize;
             let limits = Limits { max_bulk_bytes, authenticated: runner.session.is_authenticated };
@@ -238,7 +238,7 @@ impl Connection {
                 batch.fill(&input.unread()[consumed..], scanner, limits)
             } else {
                 // It runs alone, so that a value that it stores is not shared for any longer.
-                share.commands = 0;
+                allowance.commands = 0;
                 runner.session.large_arguments.extend(input.large_arguments().cloned());
                 fill_with_large_request(&mut batch, input, scanner, limits)
             };
@@ -248,7 +248,7 @@ impl Connection {
             for index in 0..batch.len() {
                 let request = batch.get(index);
                 if runner.session.client.is_closed()
-                    || output.outgoing().unsent() > share.output_end
+                    || output.outgoing().unsent() > allowance.output_end
                 {
                     *scanner = Scanner::default();
                     return (consumed + batch.span_of(index), Halt::Full);
@@ -269,7 +269,7 @@ impl Connection {
             }
             runner.release();
             consumed += span;
-            share.commands = share.commands.saturating_sub(batch.len());
+            allowance.commands = allowance.commands.saturating_sub(batch.len());
             match halt {
                 Halt::Full => {}
                 // The commands before it may have raised the limits, as AUTH does: look again.
@@ -426,7 +426,7 @@ impl Connection {
 }
 
 /// What one round may still use.
-struct Share {
+struct Allowance {
     commands: usize,
     output_end: usize,
 }

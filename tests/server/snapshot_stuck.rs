@@ -8,7 +8,7 @@ use std::thread;
 
 use crate::snapshot::loaded_from;
 use crate::support::disk::make_pipe;
-use crate::support::{Client, Server};
+use crate::support::{Client, Server, eventually};
 
 /// Starts a save that gets nowhere until the returned path is read.
 fn start_stuck_save(server: &Server) -> PathBuf {
@@ -22,6 +22,15 @@ fn start_stuck_save(server: &Server) -> PathBuf {
 fn replace_every_key(client: &mut Client) {
     let script = "for i = 0, 3999 do redis.call('SET', 'key:' .. i, string.rep('y', 1999)) end";
     client.call_args(&["EVAL", script, "0"]).check("nil");
+}
+
+fn outgrow_limit_beside_stuck_save(server: &Server, client: &mut Client) -> PathBuf {
+    client.check("DEBUG POPULATE 4000 key 2000");
+    let limit_bytes = client.info_number("used_memory") + 2_000_000;
+    client.check(&format!("CONFIG SET maxmemory {limit_bytes}"));
+    let pipe = start_stuck_save(server);
+    replace_every_key(client);
+    pipe
 }
 
 #[test]
@@ -42,11 +51,7 @@ fn writes_go_on_while_there_is_memory() {
 fn writes_wait_rather_than_go_far_past_maxmemory() {
     let server = Server::start();
     let mut client = server.client();
-    client.check("DEBUG POPULATE 4000 key 2000");
-    let limit_bytes = client.info_number("used_memory") + 2_000_000;
-    client.check(&format!("CONFIG SET maxmemory {limit_bytes}"));
-    let pipe = start_stuck_save(&server);
-    replace_every_key(&mut client);
+    let pipe = outgrow_limit_beside_stuck_save(&server, &mut client);
     let is_over = AtomicBool::new(false);
     let snapshot = thread::scope(|scope| {
         scope.spawn(|| {
@@ -66,6 +71,22 @@ fn writes_wait_rather_than_go_far_past_maxmemory() {
         snapshot
     });
     loaded_from(&snapshot, &[]).client().check("DBSIZE -> 4000\nSTRLEN key:7 -> 2000");
+}
+
+#[test]
+fn a_waiting_write_is_dropped_if_its_client_hangs_up_during_a_later_pause() {
+    let server = Server::start();
+    let mut client = server.client();
+    let _pipe = outgrow_limit_beside_stuck_save(&server, &mut client);
+    let mut writer = server.client();
+    eventually("a write waits", || {
+        writer.send("DEL nothing");
+        client.info("blocked_clients") == "1"
+    });
+    client.check(r#"INFO clients -> like"...paused_actions:none...""#);
+    client.check("CLIENT PAUSE 100000 WRITE");
+    drop(writer);
+    client.await_info("connected_clients", 1);
 }
 
 #[test]

@@ -86,9 +86,10 @@ impl Runner<'_> {
 
     fn suspend_until_unpaused(&mut self, flags: Flags) {
         let engine = self.engine.clone();
-        let cause = if engine.conditions().is_paused() { Cause::Asked } else { Cause::Work };
-        self.retry_after(cause, async move {
-            engine.gate.until(|conditions| !conditions.holds_back(flags)).await;
+        let is_pause = engine.conditions().is_paused();
+        self.retry_after(if is_pause { Cause::Asked } else { Cause::Work }, async move {
+            // A wait whose cause has changed starts again, as the other kind.
+            engine.gate.until(|now| !now.holds_back(flags) || now.is_paused() != is_pause).await;
         });
     }
 

@@ -42,17 +42,16 @@ bitflags! {
         const NO_ACTIVE_EXPIRY = 1 << 12;
         /// Holds writes as a pause does, while a snapshot catches up with them.
         const SNAPSHOT_BEHIND = 1 << 13;
-        /// The same for defragmentation.
+        /// Commands that may add keys or values wait, while defragmentation catches up with them.
         const DEFRAG_BEHIND = 1 << 14;
     }
 }
 
 impl Conditions {
-    const BRAKES: Self = Self::SNAPSHOT_BEHIND.union(Self::DEFRAG_BEHIND);
     const HOLDING_WRITES: Self = Self::PAUSED_WRITES
         .union(Self::FAILING_OVER)
         .union(Self::SHUTTING_DOWN)
-        .union(Self::BRAKES)
+        .union(Self::SNAPSHOT_BEHIND)
         .union(Self::PAUSED_ALL);
 
     #[inline]
@@ -62,7 +61,7 @@ impl Conditions {
 
     /// Whether writes are held so that the journal stands still, and not just to slow them down.
     pub fn is_paused(self) -> bool {
-        (self - Self::BRAKES).holds_writes()
+        (self - Self::SNAPSHOT_BEHIND).holds_writes()
     }
 
     /// Whether the server may remove keys of its own accord.
@@ -74,8 +73,11 @@ impl Conditions {
     }
 
     pub(in crate::engine) fn holds_back(self, flags: Flags) -> bool {
+        let is_script = flags.contains(Flags::MAY_REPLICATE)
+            && !flags.intersects(Flags::PUBSUB | Flags::READONLY);
         self.contains(Self::PAUSED_ALL)
             || (self.holds_writes() && flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE))
+            || (self.contains(Self::DEFRAG_BEHIND) && (flags.contains(Flags::DENYOOM) || is_script))
     }
 
     /// Those of the conditions that refuse a command with these flags.
@@ -147,5 +149,20 @@ impl Gate {
             }
             changed.await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn defragmentation_holds_back_only_what_may_add_data() {
+        let (set, eval) = (Flags::WRITE | Flags::DENYOOM, Flags::MAY_REPLICATE);
+        let (del, publish) = (Flags::WRITE, Flags::MAY_REPLICATE | Flags::PUBSUB);
+        let behind = Conditions::DEFRAG_BEHIND;
+        let held = [set, eval, del, publish, Flags::READONLY].map(|it| behind.holds_back(it));
+        assert_eq!(held, [true, true, false, false, false]);
+        assert!(behind.allows_removal() && !behind.is_paused());
     }
 }

@@ -26,7 +26,7 @@ use crate::memory::{self, Census, HugePages, Moves, Plan, Purpose, SmallPagesOnl
 /// How often the slack is looked at, while the data is changing and while it is not.
 const BUSY_PERIOD: Duration = Duration::from_millis(50);
 const IDLE_PERIOD: Duration = Duration::from_millis(500);
-/// It is looked at this many times as often in a full cache, where slack takes the process over its limit.
+/// Both are this many times shorter in a full cache, where slack takes the process over its limit.
 const HASTE_WHEN_FULL: u32 = 10;
 
 /// The statistics.
@@ -137,7 +137,7 @@ impl Defragmenter<'_> {
         {
             let hoped_bytes = tokio::select! {
                 hoped_bytes = self.round(before, &config) => hoped_bytes,
-                never = brake::run(engine) => match never {},
+                never = brake::run(engine, before) => match never {},
             };
             self.trigger.end_round(before, hoped_bytes, Reading::take(engine).unwrap_or(before));
             engine.service::<Defrag>().end_round();
@@ -162,7 +162,7 @@ impl Defragmenter<'_> {
     }
 
     async fn survey(&self, now: Reading) -> Option<(Plan, HugePages)> {
-        let census = Census::for_heap_of(now.used_bytes + now.slack_bytes);
+        let census = Census::for_heap_of(now.held_bytes());
         let mut sweep = Sweep::new(Purpose::Count(census));
         pass::run(self.engine, &mut sweep).await?;
         let Purpose::Count(census) = sweep.purpose else { unreachable!("it began as a count") };

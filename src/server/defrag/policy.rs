@@ -33,6 +33,10 @@ impl Reading {
         Some(Self { at: Instant::now(), used_bytes, slack_bytes, changes })
     }
 
+    pub fn held_bytes(self) -> u64 {
+        self.used_bytes + self.slack_bytes
+    }
+
     /// The slack above which a round may start.
     pub fn threshold_bytes(self, config: &Config) -> u64 {
         let share = self.used_bytes / 100 * u64::from(config.active_defrag_threshold_lower);
