@@ -134,18 +134,22 @@ impl<'a> Batch<'a> {
             _ => self.find_command(first_word),
         };
         let args = &self.words[first_word..];
-        let mut slot = None;
-        let (reach, first_key) = match command.filter(|it| it.accepts_arity(args.len())) {
+        let (reach, first_key, slot) = (Reach::NOTHING, None, None);
+        let unrouted = Routed { end, bytes, words, command, reach, first_key, slot };
+        // The common case has a push of its own, which keeps its fields in registers.
+        match command.filter(|it| it.accepts_arity(args.len())) {
             Some(command @ &Command { sole_key: Some(at), .. }) => {
-                let (key, own_slot) = RoutedKey::route(self.engine.router, args[at]);
-                slot = Some(own_slot);
+                let (key, slot) = RoutedKey::route(self.engine.router, args[at]);
                 self.hints.add(key.shard, key.hash, command.member.map(|at| args[at]));
-                (key.shard.into(), Some(key))
+                let (reach, first_key, slot) = (key.shard.into(), Some(key), Some(slot));
+                self.requests.push(Routed { reach, first_key, slot, ..unrouted });
             }
-            Some(command) => route_keys(self.engine, command, args, &mut self.hints),
-            None => (Reach::NOTHING, None),
-        };
-        self.requests.push(Routed { end, bytes, words, command, reach, first_key, slot });
+            Some(command) => {
+                let routed = self.requests.push_mut(unrouted);
+                route_keys(self.engine, command, args, routed, &mut self.hints);
+            }
+            None => self.requests.push(unrouted),
+        }
     }
 
     /// Looks up the request that starts at `first_word`, and gives it its command's real name.
@@ -204,20 +208,19 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// The turns and the first key of a command that may have any number of keys.
+/// Finds the turns and the first key of a command that may have any number of keys.
 fn route_keys(
     engine: &Engine,
     command: &Command,
     args: Args,
+    into: &mut Routed,
     hints: &mut Hints,
-) -> (Reach, Option<RoutedKey>) {
-    let mut first_key = None;
-    let reach = engine.reach_of(command, args, |shard, key| {
+) {
+    into.reach = engine.reach_of(command, args, |shard, key| {
         let key = RoutedKey::new(key, shard);
-        first_key.get_or_insert(key);
+        into.first_key.get_or_insert(key);
         hints.add(shard, key.hash, None);
     });
-    (reach, first_key)
 }
 
 impl Runner<'_> {
@@ -244,6 +247,7 @@ impl Runner<'_> {
         true
     }
 
+    /// Waits for whatever [`Runner::try_stage`] found busy.
     pub async fn stage(&mut self, batch: &Batch<'_>) {
         if batch.only_publishes() {
             self.share_broker().await;

@@ -80,7 +80,6 @@ impl Ctx<'_> {
     }
 
     /// The entry at `key`, whatever its type.
-    #[inline]
     pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
         self.look_up(key, Purpose::Read)
     }
@@ -136,9 +135,8 @@ impl Ctx<'_> {
     }
 
     /// Stores a string over whatever is at `key`. It does not allocate if the old one was as long.
-    #[inline]
     pub fn set_string(&mut self, key: &[u8], bytes: &[u8], expiry: Expiry, event: Event) {
-        let place = self.find(key, Purpose::Write);
+        let place = self.find_inline(key, Purpose::Write);
         self.write_string(place, key, bytes, expiry, event);
     }
 
@@ -266,7 +264,7 @@ impl Ctx<'_> {
 
     #[inline(always)]
     fn look_up(&mut self, key: &[u8], purpose: Purpose) -> Option<&Entry> {
-        let place = self.find(key, purpose);
+        let place = self.find_inline(key, purpose);
         // What a write looks up counts only if it has sources, as SUNIONSTORE has.
         let counts = |command: &Command| {
             command.flags.contains(Flags::READONLY)
@@ -288,8 +286,14 @@ impl Ctx<'_> {
         (self.shard_of(key), HashCode::of(key))
     }
 
-    #[inline]
+    #[inline(never)]
     pub(super) fn find(&mut self, key: &[u8], purpose: Purpose) -> Place {
+        self.find_inline(key, purpose)
+    }
+
+    /// For the most common reads and writes, to which a call would add a tenth.
+    #[inline(always)]
+    fn find_inline(&mut self, key: &[u8], purpose: Purpose) -> Place {
         let (shard, hash) = match &self.routed_key {
             Some(routed) if routed.is(key) => (routed.shard, routed.hash),
             _ => self.route(key),

@@ -24,8 +24,8 @@ pub struct Edit<'e, 'a, T: Typed> {
     ctx: &'e mut Ctx<'a>,
     key: &'e [u8],
     place: Place,
-    /// The value, if the key does not exist yet.
-    new: Option<T>,
+    /// The value, if the key does not exist yet. The box keeps an edit cheap to pass around.
+    new: Option<Box<T>>,
     old_field_expiry_ms: Option<u64>,
     progress: Progress,
 }
@@ -96,14 +96,14 @@ impl<'a> Ctx<'a> {
                 ctx: self,
                 key,
                 place,
-                new: Some(T::default()),
+                new: Some(Box::default()),
                 old_field_expiry_ms: None,
                 progress: Progress::Reading,
             }),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn open<'e, T: Typed>(
         &'e mut self,
         key: &'e [u8],
@@ -153,7 +153,7 @@ impl<T: Typed> Edit<'_, '_, T> {
     pub fn commit_all(mut self, events: &[Event]) {
         let (key, place) = (self.key, self.place);
         self.ctx.call.has_unsettled_edit = false;
-        let is_exhausted = match self.new.take().map(T::into_value) {
+        let is_exhausted = match self.new.take().map(|new| new.into_value()) {
             Some(value) if value.is_exhausted() => return,
             Some(value) => {
                 self.ctx.install(place, key, Entry::new(key, value, None));
@@ -218,7 +218,7 @@ impl<T: Typed> Deref for Edit<'_, '_, T> {
     #[inline]
     fn deref(&self) -> &T {
         let stored = || T::from_value(self.ctx.db(self.place.shard)[self.place.slot?].value()?);
-        self.new.as_ref().or_else(stored).expect("the type was checked")
+        self.new.as_deref().or_else(stored).expect("the type was checked")
     }
 }
 
@@ -227,7 +227,7 @@ impl<T: Typed> DerefMut for Edit<'_, '_, T> {
     fn deref_mut(&mut self) -> &mut T {
         self.ctx.call.has_unsettled_edit = true;
         let Some(slot) = self.place.slot else {
-            return self.new.as_mut().expect("an edit has a value");
+            return self.new.as_deref_mut().expect("an edit has a value");
         };
         if self.progress == Progress::Reading {
             let has_trail = self.ctx.record_value(self.place, slot, self.key);

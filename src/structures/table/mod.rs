@@ -239,14 +239,11 @@ impl<T: Hashed> Table<T> {
         Some(self.search(hash, |_| true)?.1)
     }
 
-    /// About one item in ten has overflowed from its home bucket to the next.
     #[inline(always)]
     fn prefetch_bucket(&self, hash: HashCode) {
         let position = self.probe(hash).position;
         let Some(segment) = self.segment_at(position).map(|at| &self.segments[at]) else { return };
-        let home = segment.buckets.as_ptr().wrapping_add(segment.home(position));
-        prefetch(home);
-        prefetch(home.wrapping_add(1));
+        prefetch(segment.buckets.as_ptr().wrapping_add(segment.home(position)));
     }
 
     /// The bytes of the table itself, without whatever its items own.

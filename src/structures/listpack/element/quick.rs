@@ -10,7 +10,8 @@ use crate::structures::listpack::{Element, Iter, Listpack, Offset, TERMINATOR};
 pub struct Appender<'a> {
     pack: &'a mut Listpack,
     end: usize,
-    count: usize,
+    /// Narrower than `end`, or the compiler adds to both as one vector, which stalls on their stores.
+    added: u32,
 }
 
 impl Appender<'_> {
@@ -60,7 +61,7 @@ impl Appender<'_> {
     #[inline(always)]
     fn gap(&mut self, len: usize) -> &mut [u8] {
         let start = self.end;
-        (self.end, self.count) = (start + len, self.count + 1);
+        (self.end, self.added) = (start + len, self.added + 1);
         if self.end >= self.pack.0.len() {
             self.pack.grow(self.end + 1);
         }
@@ -71,11 +72,11 @@ impl Appender<'_> {
 impl Listpack {
     #[inline(always)]
     pub fn append_with(&mut self, write: impl FnOnce(&mut Appender<'_>)) {
-        let mut appender = Appender { end: self.end().0, count: self.header_count(), pack: self };
+        let mut appender = Appender { end: self.end().0, added: 0, pack: self };
         write(&mut appender);
-        let Appender { end, count, .. } = appender;
+        let Appender { end, added, .. } = appender;
         self.0[end] = TERMINATOR;
-        self.set_header(end + 1, count);
+        self.set_header(end + 1, self.header_count() + added as usize);
     }
 
     /// Adds to the number at `at` if it takes one byte both before and after. Returns whether it did.
