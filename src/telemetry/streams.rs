@@ -195,14 +195,14 @@ pub fn label(name: &[u8]) -> String {
     if shown == name { text } else { format!("{text}...{}", hex::encode(&Sha1::digest(name)[..4])) }
 }
 
-/// Each shard's databases that have keys.
+/// Each shard's databases that are in use, in a fixed order.
 async fn places(engine: &Engine) -> Vec<(ShardId, usize)> {
     let mut places = Vec::new();
     for shard in engine.router.all().iter() {
         let turn = engine.shard(shard).turn().await;
-        let used =
-            turn.keyspace.dbs().iter().enumerate().filter(|(_, db)| !db.entries().is_empty());
-        places.extend(used.map(|(index, _)| (shard, index)));
+        let first = places.len();
+        places.extend(turn.keyspace.dbs().in_use().map(|(index, _)| (shard, index)));
+        places[first..].sort_unstable_by_key(|&(_, index)| index);
     }
     places
 }
