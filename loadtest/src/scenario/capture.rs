@@ -37,7 +37,7 @@ impl Bench<'_> {
     /// A peer's timers are keyspace notifications. One that has not come when the wait is given up
     /// counts as late by that much.
     fn timers(&self, title: &str) -> Result<Vec<Row>> {
-        let mut rows = [
+        let rows = [
             figure(title, "median lateness", Unit::Seconds, None),
             figure(
                 title,
@@ -48,17 +48,13 @@ impl Bench<'_> {
             figure(title, "share over 10 ms late", Unit::Share, None),
         ];
         let (count, span) = (self.options.keys / 500, 4 * self.options.seconds);
-        for late in self.each("on", |i| {
-            let server = self.contenders[i].start("")?;
+        self.fill(rows, |contender| {
+            let server = contender.start("")?;
             lean::fill(server.port, &format!("{} EX 86400", set(SERIAL)), 0..self.options.keys)?;
-            lateness(&server, self.contenders[i].is_skerry(), count, span)
-        })? {
+            let late = lateness(&server, contender.is_skerry(), count, span)?;
             let tardy = late.iter().filter(|&&late| late > PROMPT.as_secs_f64()).count();
-            let figures =
-                [late[late.len() / 2], late[late.len() * 99 / 100], tardy as f64 / count as f64];
-            rows.iter_mut().zip(figures).for_each(|(row, figure)| row.values.push(figure));
-        }
-        Ok(rows.into())
+            Ok([late[late.len() / 2], late[late.len() * 99 / 100], tardy as f64 / count as f64])
+        })
     }
 
     /// One server has the rules and then has none, round after round.

@@ -133,10 +133,19 @@ impl Bench<'_> {
     fn once<const N: usize>(
         &self,
         settings: &str,
-        mut rows: [Row; N],
+        rows: [Row; N],
         measure: impl Fn(&mut Server) -> Result<[f64; N]>,
     ) -> Result<Vec<Row>> {
-        for figures in self.each("on", |i| measure(&mut self.contenders[i].start(settings)?))? {
+        self.fill(rows, |contender| measure(&mut contender.start(settings)?))
+    }
+
+    /// Like [`Bench::once`], for a measurement that starts its own servers.
+    fn fill<const N: usize>(
+        &self,
+        mut rows: [Row; N],
+        measure: impl Fn(&Contender) -> Result<[f64; N]>,
+    ) -> Result<Vec<Row>> {
+        for figures in self.each("on", |i| measure(&self.contenders[i]))? {
             rows.iter_mut().zip(figures).for_each(|(row, figure)| row.values.push(figure));
         }
         Ok(rows.into())

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 
 use super::{Bench, figure};
 use crate::report::{Row, Target, Unit};
-use crate::server::Server;
+use crate::server::{Contender, Server};
 
 const PEAK: Option<Target> = Some(Target::Within(32.0 * 1024.0 * 1024.0));
 const HUNDRED_TIMES: Option<Target> = Some(Target::AtLeast(100.0));
@@ -15,7 +15,7 @@ impl Bench<'_> {
     /// Sets `bits` bits in each of two bitmaps, and stores their intersection and their union.
     /// With fewer than 5,000, the bitmaps are shorter in proportion.
     pub(super) fn sparse_bitmaps(&self, title: &str, bits: u64) -> Result<Vec<Row>> {
-        let mut rows = [
+        let rows = [
             ("BITCOUNT per second of CPU", Unit::PerSecond, HUNDRED_TIMES),
             ("BITOP AND per second of CPU", Unit::PerSecond, HUNDRED_TIMES),
             ("BITOP OR per second of CPU", Unit::PerSecond, HUNDRED_TIMES),
@@ -26,14 +26,11 @@ impl Bench<'_> {
             ("peak memory of the replica", Unit::Bytes, PEAK),
         ]
         .map(|(what, unit, target)| figure(title, what, unit, target));
-        for figures in self.each("on", |index| self.measure_sparse(index, bits))? {
-            rows.iter_mut().zip(figures).for_each(|(row, figure)| row.values.push(figure));
-        }
-        Ok(rows.into())
+        self.fill(rows, |contender| self.measure_sparse(contender, bits))
     }
 
-    fn measure_sparse(&self, index: usize, bits: u64) -> Result<[f64; 8]> {
-        let (contender, mut rng) = (&self.contenders[index], fastrand::Rng::with_seed(1));
+    fn measure_sparse(&self, contender: &Contender, bits: u64) -> Result<[f64; 8]> {
+        let mut rng = fastrand::Rng::with_seed(1);
         let mut server = contender.start("")?;
         let mut client = server.client()?;
         let span = (bits.min(5_000) << 32) / 5_000;
