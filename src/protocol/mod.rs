@@ -18,7 +18,7 @@ pub use frame::Frame;
 pub use lazy::LazyString;
 pub use outgoing::Outgoing;
 pub use reply::{Discard, Pending, Protocol, Reply};
-pub use writer::{RespWriter, encode_request, request_len};
+pub use writer::{RespWriter, encode_request, put_bulk, request_len};
 
 /// A command's words, its name first, borrowed from wherever the command came from.
 pub type Args<'a> = &'a [&'a [u8]];

@@ -219,7 +219,7 @@ pub fn request_len(args: &[&[u8]]) -> usize {
 }
 
 #[inline]
-fn put_bulk(bytes: &mut Vec<u8>, payload: &[u8]) {
+pub fn put_bulk(bytes: &mut Vec<u8>, payload: &[u8]) {
     const MAX_FRAMING_BYTES: usize = 25;
     bytes.reserve(payload.len() + MAX_FRAMING_BYTES);
     put_header(bytes, b'$', payload.len());

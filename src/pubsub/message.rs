@@ -3,7 +3,7 @@
 use std::ops::{Deref, Range};
 
 use super::{Broker, Kind, Subscriber};
-use crate::protocol::{Protocol, Reply, RespWriter};
+use crate::protocol::{Protocol, put_bulk};
 
 /// A [`Postbag`] is emptied by the message that brings it to this size, so one that is dear to
 /// deliver is timed with its own command.
@@ -28,7 +28,7 @@ struct Parcel {
 /// Messages that have been routed and encoded, and have yet to be delivered.
 #[derive(Default)]
 pub(super) struct Staged {
-    frames: RespWriter,
+    frames: Vec<u8>,
     parcels: Vec<Parcel>,
     deliveries: usize,
 }
@@ -43,14 +43,14 @@ impl Staged {
         channel: &[u8],
         payload: &[u8],
     ) -> usize {
-        let (start, before) = (self.frames.as_bytes().len(), self.deliveries);
+        let (start, before) = (self.frames.len(), self.deliveries);
         broker.for_each_topic(kind, channel, |topic_kind, topic, subscribers| {
             if self.deliveries == before {
-                self.frames.outgoing_mut().bytes.extend_from_slice(HEADS[kind as usize]);
-                self.frames.bulk(channel);
-                self.frames.bulk(payload);
+                self.frames.extend_from_slice(HEADS[kind as usize]);
+                put_bulk(&mut self.frames, channel);
+                put_bulk(&mut self.frames, payload);
             }
-            let frame = start..self.frames.as_bytes().len();
+            let frame = start..self.frames.len();
             self.parcels.push(Parcel { kind: topic_kind, topic, frame });
             self.deliveries += subscribers;
         });
@@ -59,22 +59,21 @@ impl Staged {
 
     #[inline]
     pub fn deliver<S: Subscriber>(&mut self, broker: &Broker<S>) {
-        let end = self.frames.as_bytes().len();
+        let end = self.frames.len();
         for Parcel { kind, topic, mut frame } in self.parcels.drain(..) {
             let (name, audience) = broker.topic(kind, topic);
             if kind == Kind::Pattern {
                 let body = frame.start + HEADS[Kind::Channel as usize].len()..frame.end;
-                self.frames.outgoing_mut().bytes.truncate(end);
-                self.frames.outgoing_mut().bytes.extend_from_slice(HEADS[kind as usize]);
-                self.frames.bulk(name);
-                self.frames.outgoing_mut().bytes.extend_from_within(body);
-                frame = end..self.frames.as_bytes().len();
+                self.frames.truncate(end);
+                self.frames.extend_from_slice(HEADS[kind as usize]);
+                put_bulk(&mut self.frames, name);
+                self.frames.extend_from_within(body);
+                frame = end..self.frames.len();
             }
-            fan_out(&mut self.frames.outgoing_mut().bytes[frame], audience.values());
+            fan_out(&mut self.frames[frame], audience.values());
         }
-        let bytes = &mut self.frames.outgoing_mut().bytes;
-        bytes.clear();
-        bytes.shrink_to(MAX_KEPT_BYTES);
+        self.frames.clear();
+        self.frames.shrink_to(MAX_KEPT_BYTES);
         self.deliveries = 0;
     }
 }
@@ -109,7 +108,7 @@ impl<S: Subscriber, B: Deref<Target = Broker<S>>> Postbag<S, B> {
     pub fn publish(&mut self, kind: Kind, channel: &[u8], payload: &[u8]) -> usize {
         let receivers = self.staged.add(&self.broker, kind, channel, payload);
         if self.staged.deliveries >= MAX_STAGED_DELIVERIES
-            || self.staged.frames.as_bytes().len() >= MAX_STAGED_BYTES
+            || self.staged.frames.len() >= MAX_STAGED_BYTES
         {
             self.empty();
         }

@@ -36,7 +36,8 @@ pub async fn run(engine: &Engine, mut paid_for: Reading) -> Infallible {
 /// How long writers must wait for the growth between two readings, unless it is too little to time.
 fn hold_for(before: Reading, now: Reading, config: &Config) -> Option<Duration> {
     let overshoot = now.overshoot_bytes(config).saturating_sub(before.overshoot_bytes(config));
-    let growth_bytes = overshoot.min(now.held_bytes().saturating_sub(before.held_bytes()));
+    let growth_bytes =
+        overshoot.min(now.anonymous_bytes().saturating_sub(before.anonymous_bytes()));
     let length = Duration::from_secs_f64(growth_bytes as f64 / GROWTH_BYTES_PER_SECOND);
     (length >= PERIOD).then_some(length.min(MAX_HOLD))
 }

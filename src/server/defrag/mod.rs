@@ -162,7 +162,7 @@ impl Defragmenter<'_> {
     }
 
     async fn survey(&self, now: Reading) -> Option<(Plan, HugePages)> {
-        let census = Census::for_heap_of(now.held_bytes());
+        let census = Census::for_heap_of(now.anonymous_bytes());
         let mut sweep = Sweep::new(Purpose::Count(census));
         pass::run(self.engine, &mut sweep).await?;
         let Purpose::Count(census) = sweep.purpose else { unreachable!("it began as a count") };

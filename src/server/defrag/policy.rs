@@ -33,7 +33,7 @@ impl Reading {
         Some(Self { at: Instant::now(), used_bytes, slack_bytes, changes })
     }
 
-    pub fn held_bytes(self) -> u64 {
+    pub fn anonymous_bytes(self) -> u64 {
         self.used_bytes + self.slack_bytes
     }
 
@@ -55,8 +55,10 @@ impl Reading {
 
     /// How far slack has taken the process beyond `maxmemory`, less the threshold.
     pub fn overshoot_bytes(self, config: &Config) -> u64 {
-        let Some(limit) = Some(config.maxmemory).filter(|&limit| limit > 0) else { return 0 };
-        let room_bytes = limit.saturating_sub(self.used_bytes);
+        if config.maxmemory == 0 {
+            return 0;
+        }
+        let room_bytes = config.maxmemory.saturating_sub(self.used_bytes);
         self.slack_bytes.saturating_sub(room_bytes.saturating_add(self.threshold_bytes(config)))
     }
 

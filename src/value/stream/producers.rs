@@ -48,6 +48,10 @@ impl Window {
     fn end_ms(self, start_ms: u64) -> u64 {
         start_ms.saturating_add(u64::from(self.secs) * 1000)
     }
+
+    fn is_over(self, start_ms: u64, now_ms: u64) -> bool {
+        self.end_ms(start_ms) <= now_ms
+    }
 }
 
 /// How many messages a stream has ever remembered, and how many it has recognised.
@@ -122,12 +126,12 @@ impl Producers {
     /// The entry that a message became, if it is still remembered.
     pub fn recall(&self, producer: &[u8], message: &[u8], now_ms: u64) -> Option<StreamId> {
         let id = self.by_name.get(producer)?.ids.get(message);
-        id.copied().filter(|id| self.window.end_ms(id.ms) > now_ms)
+        id.copied().filter(|id| !self.window.is_over(id.ms, now_ms))
     }
 
     /// How many producers, and how many messages, are still remembered.
     pub fn counts(&self, now_ms: u64) -> (usize, usize) {
-        let is_past = |at_ms| self.window.end_ms(at_ms) <= now_ms;
+        let is_past = |at_ms| self.window.is_over(at_ms, now_ms);
         let (mut producers, mut messages) = (self.by_name.len(), self.messages);
         for (_, name) in self.by_age.iter().take_while(|(at_ms, _)| is_past(*at_ms)) {
             let producer = &self.by_name[name];
@@ -304,7 +308,7 @@ impl ProducersEdit<'_> {
     pub fn forget_expired(&mut self, now_ms: u64, most: usize) {
         for _ in 0..most {
             let oldest = self.by_age.iter().next();
-            match oldest.filter(|(at_ms, _)| self.window.end_ms(*at_ms) <= now_ms) {
+            match oldest.filter(|(at_ms, _)| self.window.is_over(*at_ms, now_ms)) {
                 Some((_, producer)) => self.forget(producer.clone(), 0),
                 None => break,
             }
